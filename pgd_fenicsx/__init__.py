@@ -1,0 +1,50 @@
+"""Diffusion in layered plates by Proper Generalized Decomposition, with guaranteed error bounds.
+
+The method is that of Ruel, Chamoin, Legoll and Lebée, "Certification of PGD reduced-order models
+with separated spatial variables". The names in `__all__` and `pgd_fenicsx.plot` are public; every
+other module is private.
+"""
+
+from pgd_fenicsx.installation import require_fenicsx as _require_fenicsx
+
+_require_fenicsx()
+
+from pgd_fenicsx.adapt.history import Step
+from pgd_fenicsx.bounds.goal import Interval
+from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, SolverError
+from pgd_fenicsx.model.diffusion import Diffusion
+from pgd_fenicsx.model.goals import BoundaryFlux, Goal, Integral, Mean, MeanGradient
+from pgd_fenicsx.model.parts import Bottom, Side, Top, Volume
+from pgd_fenicsx.model.plate import Layer, Plate
+from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Separated
+from pgd_fenicsx.options import Options
+from pgd_fenicsx.solution.solution import Solution
+from pgd_fenicsx.solving import approximate, solve
+
+__all__ = [
+    "Bottom",
+    "BoundaryFlux",
+    "ConvergenceWarning",
+    "Diffusion",
+    "Dirichlet",
+    "Goal",
+    "Integral",
+    "Interval",
+    "Layer",
+    "Mean",
+    "MeanGradient",
+    "Neumann",
+    "Options",
+    "Plate",
+    "ProblemError",
+    "Robin",
+    "Separated",
+    "Side",
+    "Solution",
+    "SolverError",
+    "Step",
+    "Top",
+    "Volume",
+    "approximate",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""The mode loop, and ESTIMATE, MARK, REFINE."""

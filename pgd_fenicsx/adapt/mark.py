@@ -1,0 +1,69 @@
+"""MARK: how many times to halve each cell of the two meshes."""
+
+import os
+
+from mpi4py import MPI
+
+import numpy as np
+
+from pgd_fenicsx.arrays import EPS, Array
+from pgd_fenicsx.bounds.local import Local
+from pgd_fenicsx.model.meshes import Meshes
+from pgd_fenicsx.parallel import largest, total
+
+_STEP = float(os.environ.get("MSTEP", 0.35))
+_LEVELS = int(os.environ.get("MLEV", 1))
+
+
+def published_marks(meshes: Meshes, indicators: Local, fraction: float) -> tuple[Array, Array]:
+    """The article's rules: one maximum for both meshes in 2D, a rule for each mesh in 3D."""
+    in_plane, thickness = np.abs(indicators.in_plane), np.abs(indicators.thickness)
+    if meshes.dim == 2:
+        limits = (max(largest(meshes.comm, in_plane), thickness.max()),) * 2
+    else:
+        mean_square = total(meshes.comm, in_plane @ in_plane) / meshes.counts[0]
+        limits = (np.sqrt(mean_square), thickness.max())
+    return 1 * (in_plane > fraction * limits[0]), 1 * (thickness > fraction * limits[1])
+
+
+def tuned_marks(meshes: Meshes, sources: Local, wanted: float) -> tuple[Array, Array]:
+    """Aim at the fraction `wanted` of the present squared error, or at a large step towards it.
+
+    Thickness cells cost almost nothing, so they are given a small share of the error.
+    """
+    in_plane, thickness = total(meshes.comm, sources.in_plane.sum()), sources.thickness.sum()
+    aim = 0.8 * wanted * (in_plane + thickness)
+    step, levels = (_STEP, _LEVELS) if meshes.dim == 3 else (0.1, 2)
+    plane_aim = max(0.9 * aim, step * in_plane, 0.02 * thickness)
+    return (
+        _levels(meshes.comm, sources.in_plane, plane_aim, levels),
+        _levels(MPI.COMM_SELF, sources.thickness, 0.1 * plane_aim, 3),
+    )
+
+
+def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
+    """The fewest halvings, of the worst cells first, that should bring the errors' sum to `aim`.
+
+    A halving is taken to quarter a cell's squared error, as it does at an edge of the plate. The
+    errors are put in bins, so the choice needs no sort and does not depend on the ranks.
+    """
+    worst, width, count = largest(comm, errors), 8, 256
+    if worst == 0:
+        return np.zeros(len(errors), dtype=int)
+    # Bins are 1/8 of a factor of 2 wide, and off the powers of two that symmetric cells share.
+    depth = -np.log2(np.maximum(errors / worst, 2.0 ** (-count / width)))
+    bins = np.minimum(width * depth + 0.37, count - 1).astype(int)
+    sums = total(comm, np.bincount(bins, errors, count))
+    ahead = np.arange(count)[:, None] - np.arange(count)
+    levels = np.clip(np.ceil(ahead / (3.5 * width)), 0, most)
+    predicted = 0.25**levels @ sums
+    return levels[np.argmax(predicted <= max(aim, 1.1 * predicted[-1]))].astype(int)[bins]
+
+
+def divisible(meshes: Meshes, in_plane: Array, thickness: Array) -> tuple[Array, Array]:
+    """Unmark the cells whose vertices would be lost in rounding."""
+    least = 1e4 * EPS
+    return (
+        in_plane * (meshes.cells.diameter > least * np.abs(meshes.box).max()),
+        thickness * (np.diff(meshes.z) > least * np.abs(meshes.z).max()),
+    )

@@ -1,0 +1,1 @@
+"""The guaranteed bounds, and where on the two meshes they come from."""

@@ -1,0 +1,1 @@
+"""What the user states, checked: the plate, its parts, values, conditions and goals."""

@@ -1,0 +1,148 @@
+"""Quantities of interest, and the adjoint load of each."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.errors import ProblemError
+from pgd_fenicsx.model.data import Data
+from pgd_fenicsx.model.diffusion import BOUNDARY, Kind, Load, Medium, no_data
+from pgd_fenicsx.model.meshes import Meshes, Zone
+from pgd_fenicsx.model.parts import Part
+from pgd_fenicsx.model.projection import Projector
+from pgd_fenicsx.model.reading import Reader, entries
+from pgd_fenicsx.model.values import Value
+
+
+@dataclass(frozen=True)
+class Integral:
+    """∫ u over a part."""
+
+    part: Part
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of u over a part."""
+
+    part: Part
+
+
+@dataclass(frozen=True)
+class MeanGradient:
+    """The mean of ∇u·direction over a Volume. `direction` is a vector, or the index of an axis."""
+
+    part: Part
+    direction: int | Sequence[float]
+
+
+@dataclass(frozen=True)
+class BoundaryFlux:
+    """∫ q·n over a part of the boundary, which is positive where heat flows in."""
+
+    part: Part
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """Q(u) = ∫ source u + ∫ flux·∇u + ∫ boundary u + ∫ A∇potential·∇u: the four extractors.
+
+    Attributes:
+        source: A value or a {Volume: value} dict.
+        flux: A vector value of length d, or a {Volume: value} dict of them.
+        boundary: A dict from Top, Bottom and Side parts to values.
+        potential: A value or a {Volume: value} dict.
+    """
+
+    source: Value = None
+    flux: Value = None
+    boundary: Mapping[Part, Value] | None = None
+    potential: Value = None
+
+
+Quantity = Integral | Mean | MeanGradient | BoundaryFlux | Goal
+
+
+@dataclass(frozen=True)
+class Functional:
+    """Q(u) = constant + L̃(u) + Σ ∫ on_fixed u − ∫ load.fixed q·n, for the adjoint's load L̃."""
+
+    load: Load
+    on_fixed: dict[Zone, Data]
+    constant: float = 0.0
+
+
+def functional(goal: Quantity, meshes: Meshes, medium: Medium, primal: Load) -> Functional:
+    """Check a goal against a problem, and write it in the one form that the bounds take."""
+    if not isinstance(goal, Quantity):
+        raise ProblemError(
+            f"A goal must be a Mean, Integral, MeanGradient, BoundaryFlux or Goal, not {goal!r}."
+        )
+    heat, flux = no_data(), Data()
+    if isinstance(goal, Goal):
+        heat, flux = _extractors(goal, meshes, medium)
+    else:
+        zone, mask = meshes.select(goal.part)
+        if isinstance(goal, BoundaryFlux):
+            return _boundary_flux(goal, zone, mask, meshes, medium, primal)
+        weight = mask / (1.0 if isinstance(goal, Integral) else meshes.sizes(zone)[mask].sum())
+        if isinstance(goal, MeanGradient):
+            if zone is not Zone.VOLUME:
+                raise ProblemError(f"{goal} cannot be bounded on a surface. Give it a Volume.")
+            flux = Data.constant(np.multiply.outer(weight, _direction(goal, meshes)))
+        else:
+            heat[zone] = Data.constant(weight)
+    fixed = {zone: medium.kinds[zone] == Kind.DIRICHLET for zone in Zone}
+    return Functional(
+        Load({zone: heat[zone].scaled(~fixed[zone]) for zone in Zone}, flux=flux),
+        {zone: heat[zone].scaled(fixed[zone]) for zone in Zone},
+    )
+
+
+def _direction(goal: MeanGradient, meshes: Meshes) -> Array:
+    d = meshes.dim
+    if isinstance(goal.direction, numbers.Integral):
+        if not -d <= int(goal.direction) < d:
+            raise ProblemError(f"The axes of this plate are 0 to {d - 1}, not {goal.direction}.")
+        return np.eye(d)[goal.direction]
+    (key, vector), *others = Reader(meshes).terms(goal.direction, "The direction", "vector")
+    if others or key != ((), ()):
+        raise ProblemError("MeanGradient needs a constant direction. Goal(flux=...) takes others.")
+    return vector
+
+
+def _extractors(goal: Goal, meshes: Meshes, medium: Medium) -> tuple[dict[Zone, Data], Data]:
+    reader, heat, flux = Reader(meshes), no_data(), Data()
+    volume = [Zone.VOLUME]
+    if goal.source is not None:
+        name = "The goal's source"
+        heat[Zone.VOLUME] = reader.data(entries(meshes, goal.source, name, volume), name)
+    if goal.boundary is not None:
+        name = "The goal's boundary"
+        items = entries(meshes, goal.boundary, name, BOUNDARY)
+        heat |= {zone: reader.data([e for e in items if e.zone is zone], name) for zone in BOUNDARY}
+    if goal.flux is not None:
+        name = "The goal's flux"
+        flux = reader.data(entries(meshes, goal.flux, name, volume), name, "vector")
+    if goal.potential is not None:
+        name = "The goal's potential"
+        potential = reader.data(entries(meshes, goal.potential, name, volume), name)
+        flux += medium.coefficients[Zone.VOLUME].times(potential.gradient(meshes.dim), "ij,j->i")
+    return heat, flux
+
+
+def _boundary_flux(
+    goal: BoundaryFlux, zone: Zone, mask: Array, meshes: Meshes, medium: Medium, primal: Load
+) -> Functional:
+    """∫ q·n is ∫ flux + h (ambient − u) where it is not Dirichlet; there the adjoint is −1."""
+    if zone is Zone.VOLUME:
+        raise ProblemError(f"{goal} needs a Top, a Bottom or a Side.")
+    known = primal.heat[zone] + medium.coefficients[zone].times(primal.ambient[zone])
+    constant = Projector(meshes).integrals(known, zone)[0][mask].sum()
+    ambient, fixed = no_data(), no_data()
+    ambient[zone] = Data.constant(-1.0 * (mask & (medium.kinds[zone] == Kind.ROBIN)))
+    fixed[zone] = Data.constant(-1.0 * (mask & (medium.kinds[zone] == Kind.DIRICHLET)))
+    return Functional(Load(ambient=ambient, fixed=fixed), no_data(), float(constant))

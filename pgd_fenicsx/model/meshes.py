@@ -1,0 +1,239 @@
+"""The two meshes of a plate, with the labels that tie data to their cells."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from pgd_fenicsx import compat
+from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.errors import ProblemError
+from pgd_fenicsx.model.parts import Bottom, Name, Part, Side, Top, Volume
+from pgd_fenicsx.model.simplices import CELL_TYPES, Simplices
+from pgd_fenicsx.parallel import Layout, fetch, total
+
+
+class Zone(Enum):
+    """Where data lives. A table of data has a row for each label and these columns."""
+
+    VOLUME = "cells × layers"
+    FACES = "cells × (bottom, top)"
+    SIDES = "boundary facets × layers"
+
+
+def affine_domain(dim: int) -> ufl.Mesh:
+    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,)))
+
+
+def owned_cells(mesh: Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_vertices(mesh: Mesh) -> Array:
+    """The coordinates of the vertices of each owned cell."""
+    return mesh.geometry.x[:, : mesh.topology.dim][
+        compat.geometry_dofmap(mesh)[: owned_cells(mesh)]
+    ]
+
+
+def cell_entities(mesh: Mesh, dim: int) -> Array:
+    """The local indices of the vertices, edges or facets of each owned cell."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    width = len(basix.topology(mesh.basix_cell())[dim])
+    return topology.connectivity(topology.dim, dim).array.reshape(-1, width)[: owned_cells(mesh)]
+
+
+def facet_layout(mesh: Mesh, block: int = 1) -> Layout:
+    mesh.topology.create_entities(mesh.topology.dim - 1)
+    return Layout(mesh.comm, mesh.topology.index_map(mesh.topology.dim - 1), block)
+
+
+def follow_cells(mesh: Mesh, *columns: Array) -> list[Array]:
+    """Move rows that were given with the cells of a new mesh to where those cells are now."""
+    original = np.asarray(mesh.topology.original_cell_index)[: owned_cells(mesh)]
+    return fetch(mesh.comm, original, *columns)
+
+
+def simplex_mesh(comm: MPI.Comm, cells: Array, x: Array) -> Mesh:
+    """A balanced mesh from this rank's share of the cells and nodes. Vertex order is kept."""
+    cells, x = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(x, np.float64)
+    return compat.create_mesh(comm, cells, x, affine_domain(x.shape[1]))
+
+
+def subdivided(z: Array, parts: Array) -> tuple[Array, Array]:
+    """The nodes of intervals divided into equal parts, and the interval that each part lies in."""
+    inner = (np.linspace(z[i], z[i + 1], count + 1)[1:] for i, count in enumerate(parts))
+    return np.concatenate([z[:1], *inner]), np.repeat(np.arange(len(parts)), parts)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What each label of cells, or of boundary facets, stands for. The same on every rank.
+
+    Attributes:
+        names: For each name or tag number, which labels it covers.
+        piece: The connected piece of ω that each label lies in.
+    """
+
+    names: dict[Name, Array]
+    piece: Array
+
+    def __len__(self) -> int:
+        return len(self.piece)
+
+
+@dataclass(frozen=True)
+class Meshes:
+    """A mesh of ω and a mesh of I.
+
+    Attributes:
+        omega: The in-plane mesh. Only its owned cells are used.
+        cell_labels: A label of `regions` for each cell.
+        facet_labels: A label of `sides` for each facet of each cell; -1 inside ω.
+        regions: The meaning of the cell labels.
+        sides: The meaning of the facet labels.
+        z: The nodes of the thickness mesh, rising.
+        z_layers: The layer of each thickness cell.
+        layer_names: Bottom to top.
+        ancestors: Coarser meshes that may carry Functions, each with the global index of the
+            cell that holds each cell of `omega`.
+    """
+
+    omega: Mesh
+    cell_labels: Array
+    facet_labels: Array
+    regions: Labels
+    sides: Labels
+    z: Array
+    z_layers: Array
+    layer_names: tuple[str, ...]
+    ancestors: tuple[tuple[Mesh, Array], ...] = ()
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.omega.comm
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the plate, 2 or 3."""
+        return self.omega.topology.dim + 1
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The numbers of cells of ω, on all ranks, and of I."""
+        return self.omega.topology.index_map(self.dim - 1).size_global, len(self.z_layers)
+
+    @property
+    def piece_count(self) -> int:
+        return int(self.regions.piece.max()) + 1
+
+    @cached_property
+    def cells(self) -> Simplices:
+        return Simplices(
+            cell_vertices(self.omega), self.cell_labels, np.arange(len(self.cell_labels))
+        )
+
+    @cached_property
+    def boundary(self) -> Simplices:
+        cells, facets = np.nonzero(self.facet_labels >= 0)
+        return self.cells.boundary(cells, facets, self.facet_labels[cells, facets])
+
+    @cached_property
+    def thickness_cells(self) -> Simplices:
+        vertices = np.stack([self.z[:-1], self.z[1:]], axis=1)[:, :, None]
+        return Simplices(vertices, self.z_layers, np.arange(len(vertices)))
+
+    @cached_property
+    def ends(self) -> Simplices:
+        both = np.arange(2)
+        return self.thickness_cells.boundary(both * (len(self.z_layers) - 1), both, both)
+
+    def thickness_mesh(self) -> Mesh:
+        """A new mesh of I, whole on every rank. dolfinx may number its cells in another order."""
+        cells = np.arange(len(self.z_layers))[:, None] + np.arange(2)
+        return simplex_mesh(MPI.COMM_SELF, cells, self.z[:, None])
+
+    @cached_property
+    def box(self) -> Array:
+        """The lowest and the highest coordinates in ω."""
+        x = self.cells.vertices.reshape(-1, self.dim - 1)
+        local = [[(sign * c).max(initial=-np.inf) for c in x.T] for sign in (-1, 1)]
+        return total(self.comm, local, MPI.MAX) * np.array([[-1], [1]])
+
+    @property
+    def extent(self) -> float:
+        """The diagonal of the box round ω."""
+        return float(np.linalg.norm(self.box[1] - self.box[0]))
+
+    def factors(self, zone: Zone) -> tuple[Simplices, Simplices]:
+        """The in-plane and the thickness simplices whose products make up a zone."""
+        return (
+            self.boundary if zone is Zone.SIDES else self.cells,
+            self.ends if zone is Zone.FACES else self.thickness_cells,
+        )
+
+    def labels(self, zone: Zone) -> Labels:
+        return self.sides if zone is Zone.SIDES else self.regions
+
+    def table_shape(self, zone: Zone) -> tuple[int, int]:
+        return len(self.labels(zone)), 2 if zone is Zone.FACES else len(self.layer_names)
+
+    def sizes(self, zone: Zone) -> Array:
+        """The measure of each entry of a zone's table."""
+        plane, thickness = (
+            np.bincount(factor.labels, factor.size, count)
+            for factor, count in zip(self.factors(zone), self.table_shape(zone), strict=True)
+        )
+        return np.outer(total(self.comm, plane), thickness)
+
+    def select(self, part: Part) -> tuple[Zone, Array]:
+        """The zone of a part, and the entries of that zone's table that it covers."""
+        if isinstance(part, Top | Bottom):
+            rows = _lookup("region", part.region, self.regions.names, len(self.regions))
+            return Zone.FACES, np.outer(rows, [isinstance(part, Bottom), isinstance(part, Top)])
+        if isinstance(part, Volume):
+            zone = Zone.VOLUME
+            rows = _lookup("region", part.region, self.regions.names, len(self.regions))
+        elif isinstance(part, Side):
+            zone, rows = Zone.SIDES, _lookup("side", part.name, self.sides.names, len(self.sides))
+        else:
+            raise ProblemError(
+                f"{part!r} is not a part of a plate. Use Volume(...), Top(...), Bottom(...) or "
+                "Side(...), with the brackets."
+            )
+        count = len(self.layer_names)
+        layers: dict[Name, Array] = dict(zip(self.layer_names, np.eye(count) > 0, strict=True))
+        return zone, np.outer(rows, _lookup("layer", part.layer, layers, count))
+
+    def describe(self, zone: Zone, label: int, column: int) -> str:
+        """Words for an entry of a zone's table."""
+        kind = "side" if zone is Zone.SIDES else "region"
+        names = [repr(name) for name, covers in self.labels(zone).names.items() if covers[label]]
+        place = f"{kind} {' and '.join(names)}" if names else f"no named {kind}"
+        if zone is Zone.FACES:
+            return f"the {('bottom', 'top')[column]} ({place})"
+        return f"layer {self.layer_names[column]!r} ({place})"
+
+    def rooted(self) -> "Meshes":
+        """The same meshes, such that refinement remembers the cells of `omega`."""
+        if any(mesh is self.omega for mesh, _ in self.ancestors):
+            return self
+        own = np.arange(*self.omega.topology.index_map(self.dim - 1).local_range)
+        return replace(self, ancestors=(*self.ancestors, (self.omega, own)))
+
+
+def _lookup(kind: str, name: Name | None, known: dict[Name, Array], count: int) -> Array:
+    if name is None:
+        return np.ones(count, dtype=bool)
+    if name not in known:
+        listed = f"Its {kind}s are {', '.join(map(repr, known))}" if known else "It has none"
+        raise ProblemError(f"The plate has no {kind} {name!r}. {listed}.")
+    return known[name]

@@ -1,0 +1,1 @@
+"""What the user gets from a solve."""

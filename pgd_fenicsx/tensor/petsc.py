@@ -1,0 +1,115 @@
+"""Sparse symmetric positive definite solves, by PETSc."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.errors import SolverError
+from pgd_fenicsx.parallel import Layout, send
+
+# Unknowns above which multigrid beats a direct solver; see docs/performance.md.
+DIRECT_LIMIT = 150_000
+
+# Keeps a matrix that is singular to within rounding positive definite.
+_SHIFT = 1e-14
+
+
+def _default_options(layout: Layout) -> dict[str, object]:
+    has = PETSc.Sys.hasExternalPackage
+    if layout.global_size <= DIRECT_LIMIT:
+        direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
+        if layout.comm.size == 1 and (layout.global_size < 500 or not has("mumps")):
+            return direct | {"pc_factor_mat_ordering_type": "nd"}
+        if has("mumps"):
+            # On plane meshes AMD orders in a fraction of the time that better orderings take.
+            return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
+    return {
+        "ksp_type": "cg",
+        "ksp_rtol": 1e-3,
+        "ksp_max_it": 1000,
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.02,
+    }
+
+
+def _owned_rows(layout: Layout, matrix: sp.csr_array) -> sp.csr_array:
+    """This rank's rows of the sum of every rank's matrix, with global columns."""
+    if layout.comm.size == 1:
+        return matrix
+    indices, shape = layout.global_indices, (layout.owned, layout.global_size)
+    own, other = matrix[: layout.owned], matrix[layout.owned :].tocoo()
+    rows, columns, values = send(
+        layout.comm,
+        layout.owners[other.row],
+        indices[layout.owned + other.row],
+        indices[other.col],
+        other.data,
+    )
+    first = indices[0] if layout.owned else 0
+    mine = sp.csr_array((own.data, indices[own.indices], own.indptr), shape=shape)
+    mine.sort_indices()
+    return mine + sp.csr_array((values, (rows - first, columns)), shape=shape)
+
+
+class SparseSolver:
+    """Solves with the sum of every rank's `matrix`, holding the entries that are not `free` at 0.
+
+    Options in PETSc's database that start with `prefix` override the defaults.
+    """
+
+    def __init__(self, layout: Layout, matrix: sp.csr_array, free: Array, prefix: str) -> None:
+        self._layout, self._free, self._prefix = layout, free, prefix
+        diagonal = layout.accumulate(matrix.diagonal())
+        matrix = matrix.copy()
+        matrix.data *= free[matrix.indices] & np.repeat(free, np.diff(matrix.indptr))
+        addition = np.where(free, _SHIFT * diagonal, np.where(diagonal > 0, diagonal, 1.0))
+        addition[layout.owned :] = 0
+        rows = _owned_rows(layout, matrix + sp.diags_array(addition, format="csr"))
+        rows.sort_indices()
+        sizes = (layout.owned, layout.global_size)
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        self._matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._x, self._b = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(layout.comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setOptionsPrefix(prefix)
+        database = PETSc.Options(prefix)
+        # The defaults belong together: a user who names a preconditioner gets none of its details.
+        defaults = _default_options(layout)
+        if "pc_type" in database:
+            defaults = {"ksp_type": "cg", "ksp_rtol": 1e-3, "ksp_max_it": 10_000}
+        added = {key: value for key, value in defaults.items() if key not in database}
+        try:
+            for key, value in added.items():
+                database[key] = value
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        except PETSc.Error as error:
+            self.close()
+            raise SolverError(f"PETSc cannot set up the in-plane solver: {error}") from error
+        finally:
+            for key in added:
+                del database[key]
+
+    def solve(self, rhs: Array) -> Array:
+        """The function that the matrix takes to the functional `rhs`."""
+        layout = self._layout
+        self._b.array[:] = (layout.accumulate(rhs) * self._free)[: layout.owned]
+        self._ksp.solve(self._b, self._x)
+        reason = self._ksp.getConvergedReason()
+        if reason < 0 or not np.isfinite(self._x.norm()):
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            raise SolverError(
+                f"An in-plane solve failed ({names.get(reason, reason)}). PETSc options with the "
+                f"prefix {self._prefix!r} choose another solver."
+            )
+        return layout.share(self._x.array.copy()) * self._free
+
+    def close(self) -> None:
+        """Free the PETSc objects. This is collective, so it cannot be left to the collector."""
+        for item in (self._ksp, self._matrix, self._x, self._b):
+            item.destroy()
