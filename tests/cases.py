@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 
 import pgd_fenicsx as pgd
+from pgd_fenicsx.model.meshes import simplex_mesh
 
 COMM = MPI.COMM_WORLD
 
@@ -28,10 +29,8 @@ def square(n, comm=COMM, **options):
     return dolfinx.mesh.create_unit_square(comm, n, n, **options)
 
 
-def grid(xs, ys, keep=lambda x, y: True, comm=COMM):
+def grid(xs, ys, keep=lambda x, y: True, comm=COMM, shuffle=False):
     """Triangles on the boxes of a grid whose middles `keep` accepts."""
-    from pgd_fenicsx.model.meshes import simplex_mesh
-
     cells = []
     for i, j in np.ndindex(len(xs) - 1, len(ys) - 1):
         if keep((xs[i] + xs[i + 1]) / 2, (ys[j] + ys[j + 1]) / 2):
@@ -39,8 +38,13 @@ def grid(xs, ys, keep=lambda x, y: True, comm=COMM):
             cells += [[a, b, b + 1], [a, b + 1, a + 1]]
     used, cells = np.unique(cells, return_inverse=True)
     x = np.array([(x, y) for x in xs for y in ys], dtype=float)[used]
+    cells = cells.reshape(-1, 3)
+    if shuffle:
+        random = np.random.default_rng(1)
+        order = random.permutation(len(x))
+        cells, x = random.permuted(random.permutation(np.argsort(order)[cells]), axis=1), x[order]
     mine = slice(None if comm.rank == 0 else 0)
-    return simplex_mesh(comm, cells.reshape(-1, 3)[mine], x[mine])
+    return simplex_mesh(comm, cells[mine], x[mine])
 
 
 def at(axis, value):

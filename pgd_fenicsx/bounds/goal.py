@@ -69,25 +69,21 @@ def goal_estimate(
     """
     (u, error), (z, dual_error) = primal, dual
     sweep = Sweep(d, [u.flux(d), u.gradient(d), z.flux(d), z.gradient(d), z.given_flux(d)])
-    correction, sums = LocalProduct(d, sweep), np.zeros(5)
+    correction, sums = LocalProduct(d, sweep), np.zeros(6)
     for index, rows, (q, grad_u, p, grad_z, extractor) in sweep:
         q -= grad_u
         correction.add(index, rows, q, (p + grad_z) / 2)
-        sums += (
-            np.vdot(extractor, grad_u),
-            -float(np.vdot(grad_u, grad_z)),
-            np.vdot(q, p - grad_z) / 2,
-            np.vdot(grad_u, grad_u),
-            np.vdot(grad_z, grad_z) + np.vdot(extractor, extractor),
-        )
+        pairs = ((extractor, grad_u), (-grad_u, grad_z), (q, (p - grad_z) / 2))
+        squares = ((field, field) for field in (grad_u, grad_z, extractor))
+        sums += np.array([np.vdot(*pair) for pair in (*pairs, *squares)])
     sums = total(d.comm, sums)
     terms, u_m, z_m = [sums[:3]], u.temperature, z.temperature
     for zone in Zone:
         on_fixed = d.projector.products(goal.on_fixed[zone], zone, data_degree(d))
         terms += [work(d, [*z.load.heat[zone], *on_fixed], zone, u_m)]
         terms += [work(d, u.load.heat[zone], zone, z_m)]
-    value = goal.constant + float(np.concatenate(terms).sum())
-    u_norm, z_norm = np.sqrt(sums[3:])
+    value = float(goal.constant + np.concatenate(terms).sum())
+    u_norm, z_norm = np.sqrt([sums[3], sums[4] + sums[5]])
     rounding = ROUNDING * (goal.magnitude + np.abs(np.concatenate(terms)).sum())
     rounding += error.rounding * z_norm + dual_error.rounding * u_norm
     rounding += (quadrature_margin(d) - 1) ** 2 * u_norm * z_norm

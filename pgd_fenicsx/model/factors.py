@@ -108,9 +108,15 @@ class Formula:
 
     @cached_property
     def _compiled(self) -> dolfinx.fem.Expression:
-        origin = np.zeros((1, self.dim))
+        """With its numbers as Constants, so that other values of them need no new compilation."""
+        mesh, nodes = _scratch_mesh(self.dim), unique_pre_traversal(self.expression)
+        numbers = [node for node in nodes if isinstance(node, classes.FloatValue)]
+        constants = {node: dolfinx.fem.Constant(mesh, np.float64(float(node))) for node in numbers}
         return dolfinx.fem.Expression(
-            self.expression, origin, comm=MPI.COMM_SELF, jit_options=JIT_OPTIONS
+            ufl.replace(self.expression, constants),
+            np.zeros((1, self.dim)),
+            comm=MPI.COMM_SELF,
+            jit_options=JIT_OPTIONS,
         )
 
     def derivative(self, axis: int) -> "Formula":

@@ -196,7 +196,8 @@ class Expansion:
         self, blocks: Array, solve: Callable[[Array], Array], residual: Array
     ) -> tuple[Array, float]:
         """A few conjugate gradient steps, which make up for the rounding in `solve`."""
-        change, direction, gain, previous = np.zeros_like(residual), 0.0, 0.0, np.inf
+        change, direction = np.zeros_like(residual), np.zeros_like(residual)
+        gain, previous = 0.0, np.inf
         for _ in range(6):
             step = solve(residual)
             promise = float(np.vdot(step, residual))

@@ -200,11 +200,12 @@ class HybridSolver:
     def balance(self, x: Array, prescribed: Array | float = 0.0) -> Array:
         """Add kernel functions to x until, to within rounding, it has the jumps of `prescribed`."""
         joints, comm = self._space.joints, self._space.operator.comm
+        least = largest(comm, np.asarray(prescribed))
         start, previous = largest(comm, x), np.inf
         for _ in range(30):
             jump = largest(comm, joints.jumps(x - prescribed) * self._free)
-            size = largest(comm, x)
-            if size <= 1e-12 * start:
+            size = max(least, largest(comm, x))
+            if size <= 1e-12 * start and not least:  # x had no part in the space
                 return np.zeros(x.size)
             if jump <= _EXACT * size or (jump > previous / 2 and jump <= _ACCEPTED * size):
                 return (joints.join(x - prescribed) + prescribed).ravel()
