@@ -1,0 +1,1 @@
+"""Files: meshes in, solutions out and back."""
