@@ -12,6 +12,8 @@ _require_fenicsx()
 from pgd_fenicsx.adapt.history import Step
 from pgd_fenicsx.bounds.goal import Interval
 from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, SolverError
+from pgd_fenicsx.io.archive import load
+from pgd_fenicsx.io.mesh_file import read_plate
 from pgd_fenicsx.model.diffusion import Diffusion
 from pgd_fenicsx.model.goals import BoundaryFlux, Goal, Integral, Mean, MeanGradient
 from pgd_fenicsx.model.parts import Bottom, Side, Top, Volume
@@ -46,5 +48,7 @@ __all__ = [
     "Top",
     "Volume",
     "approximate",
+    "load",
+    "read_plate",
     "solve",
 ]
