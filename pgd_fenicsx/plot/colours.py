@@ -1,13 +1,18 @@
 """The colour scale of a field."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import matplotlib
 import numpy as np
+from matplotlib.colors import ListedColormap
 
 from pgd_fenicsx.arrays import Array
 
 # The share of the drawn area that may lie beyond each end of a clipped scale.
 _TAIL = 0.002
+
+_BOTH_SIGNS = "coolwarm"
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,14 @@ class Scale:
     low: float
     high: float
     clipped: bool = False
+
+    def colour_map(self) -> Any:
+        """Of a map for both signs, only the part that keeps its neutral colour at zero."""
+        whole = matplotlib.colormaps[self.colours]
+        if self.colours != _BOTH_SIGNS:
+            return whole
+        values = np.linspace(self.low, self.high, 256) / max(-self.low, self.high)
+        return ListedColormap(whole((values + 1) / 2))
 
 
 def full_scale(values: Array, colours: str) -> Scale:
@@ -43,9 +56,8 @@ def flux_scale(values: Array, areas: Array) -> Scale:
     clipped = 1e-6 < (high - low) / (whole.high - whole.low) < 0.6
     if not clipped:
         low, high = whole.low, whole.high
-    if min(-low, high) > 0.05 * max(-low, high):
-        return Scale("coolwarm", -max(-low, high), max(-low, high), clipped)
-    return Scale("viridis", low, high, clipped)
+    mixed = min(-low, high) > 0.05 * max(-low, high)
+    return Scale(_BOTH_SIGNS if mixed else "viridis", low, high, clipped)
 
 
 def _extremes(values: Array) -> tuple[float, float]:

@@ -21,6 +21,8 @@ from pgd_fenicsx.solution.solution import Solution
 # The most meshes that a legend names, and the most layers that an axis does.
 _NAMED = 10
 
+_MEASURES = {False: "relative error bound (%)", True: "half-width of the goal's interval"}
+
 
 def profile(solution: Solution, path: Target = None, *, at: float | Sequence[float]) -> Path | None:
     """Draw u_m and each component of both fluxes through the thickness, `at` a point of ω."""
@@ -77,8 +79,8 @@ def convergence(
 ) -> Path | None:
     """Draw the bound against the modes on each mesh, and against the size of the meshes.
 
-    For a solve with a goal it is the half-width of the goal's interval. `uniform` are solutions of
-    the same problem on uniformly refined meshes, to compare with.
+    For a solve with a goal it is the half-width of the goal's interval, wherever that was computed.
+    `uniform` are solutions of the same problem on uniformly refined meshes, to compare with.
     """
     comm = output.begin(solution, path)
     goal = solution.goal is not None
@@ -91,20 +93,15 @@ def convergence(
     ends = {"adaptive": [steps[-1] for steps in runs]}
     if others:
         ends["uniform"] = sorted((s.history[-1] for s in others), key=lambda step: sum(step.dofs))
+    # The default algorithm bounds a goal once on each mesh, which makes no curve.
+    goal_by_mode = goal and max(map(len, runs)) > 1
 
     def draw(figure: Any) -> None:
-        left, right = figure.subplots(1, 2, sharey=True)
-        _draw_modes(left, runs, goal)
-        for (label, steps), style in zip(ends.items(), ("o-", "s--"), strict=False):
-            right.plot([sum(step.dofs) for step in steps], _errors(steps, goal), style, label=label)
-        right.set(xscale="log", xlabel="unknowns of one mode, on ω and I", title="Refinement")
-        right.legend()
-        label = "half-width of the goal's interval" if goal else "relative error bound (%)"
-        left.set(yscale="log", ylabel=label)
-        for axis in (left.yaxis, right.xaxis):
+        left, right = figure.subplots(1, 2, sharey=goal == goal_by_mode)
+        _draw_modes(left, _by_mesh(solution.history, goal_by_mode), goal_by_mode)
+        _draw_sizes(right, ends, goal)
+        for axis in (left.yaxis, right.xaxis, right.yaxis):
             _plain_numbers(axis)
-        for axes in (left, right):
-            axes.grid(which="both", color="0.9")
 
     return output.chart(comm, path, "convergence", (10.5, 4.4), draw)
 
@@ -134,17 +131,28 @@ def _draw_modes(axes: Any, runs: list[list[Step]], goal: bool) -> None:
         label = "{} × {}".format(*steps[0].cells) if index in named else None
         ranks = [step.rank for step in steps]
         axes.plot(ranks, _errors(steps, goal), "o-", color=colour, markersize=4, label=label)
-    axes.set(xlabel="modes", title="Enrichment on each mesh")
+    axes.set(xlabel="modes", ylabel=_MEASURES[goal], yscale="log", title="Enrichment on each mesh")
+    axes.grid(which="both", color="0.9")
     axes.locator_params(axis="x", integer=True)
     axes.legend(title="cells", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
+def _draw_sizes(axes: Any, curves: dict[str, list[Step]], goal: bool) -> None:
+    for (label, steps), style in zip(curves.items(), ("o-", "s--"), strict=False):
+        axes.plot([sum(step.dofs) for step in steps], _errors(steps, goal), style, label=label)
+    axes.set(xscale="log", yscale="log", title="Refinement")
+    axes.set(xlabel="unknowns of one mode, on ω and I", ylabel=_MEASURES[goal])
+    axes.tick_params(labelleft=True)
+    axes.grid(which="both", color="0.9")
+    axes.legend()
+
+
 def _plain_numbers(axis: Any) -> None:
     """Label a logarithmic axis with 20 rather than 2 × 10¹."""
-    from matplotlib.ticker import LogLocator, NullFormatter
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
     decades = np.ptp(np.log10(axis.get_view_interval()))
     steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 4, 5, 7)
-    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_locator(LogLocator(subs=steps) if decades > 0.3 else MaxNLocator(5))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())

@@ -81,7 +81,7 @@ def _in_plane(
     """Some terms' in-plane factors on rank 0: their values, or their lengths if vectors."""
     reference, triangles = _ALONG, None
     if cells.dim == 2:
-        weights, triangles = lattice(3, divisions(comm, 4 * len(cells), 6))
+        weights, triangles = lattice(3, divisions(comm, 4 * len(cells)))
         reference = weights[:, 1:]
     table = polynomials(components[0].degrees(cells.dim)[0], reference)
     values = np.array([component.in_plane[:, terms] @ table for component in components])
@@ -134,7 +134,7 @@ def _draw_intervals(axes: Any, vertices: Array, indicators: Array) -> None:
     from matplotlib.collections import PolyCollection
 
     corners = np.stack([vertices[:, [0, 1, 1, 0], 0], np.outer(indicators, [0, 0, 1, 1])], axis=2)
-    axes.add_collection(PolyCollection(corners, **_bars(len(corners))))  # type: ignore[arg-type]
+    axes.add_collection(PolyCollection(list(corners), **_bars(len(corners))))
     axes.set(xlim=(vertices.min(), vertices.max()), ylim=(0, 1.05 * indicators.max() or 1))
     axes.set(xlabel="$x$", ylabel=r"$\eta_K$")
 
@@ -153,4 +153,4 @@ def _draw_triangles(axes: Any, vertices: Array, indicators: Array) -> None:
         antialiased=True,
     )
     axes.set(aspect="equal", xlabel="$x$", ylabel="$y$", xmargin=0, ymargin=0)
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=r"$\eta_K$")
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1))).ax.set_title(r"$\eta_K$")

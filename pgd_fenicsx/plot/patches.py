@@ -103,9 +103,9 @@ def lattice(corners: int, parts: int) -> tuple[Array, Array]:
     return np.stack([1 - s - t, s, t], axis=1)[inside], triangles
 
 
-def divisions(comm: MPI.Comm, count: int, most: int = 8) -> int:
+def divisions(comm: MPI.Comm, count: int) -> int:
     """Into how many parts to divide each side of this rank's `count` patches."""
-    return int(np.clip(np.sqrt(_POINTS / max(comm.allreduce(count), 1)) - 1, 1, most))
+    return int(np.clip(np.sqrt(_POINTS / max(comm.allreduce(count), 1)) - 1, 1, 6))
 
 
 def _values(meshes: Meshes, patches: Patches, points: Array, fields: Sequence[Field]) -> Array:

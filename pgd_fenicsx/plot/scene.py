@@ -118,11 +118,15 @@ class Scene:
             actor = plotter.add_mesh(
                 mesh.copy(deep=False),
                 scalars=array,
-                cmap=scale.colours,
+                cmap=scale.colour_map(),
                 clim=(scale.low, scale.high),
-                lighting=False,
+                lighting=self.view.dim == 3,
+                ambient=0.72,
+                diffuse=0.3,
                 show_scalar_bar=False,
             )
+            # Level faces keep their true colours, and walls are shaded a little to show the shape.
+            plotter.add_light(pyvista.Light(position=(0, -0.38, 1)), only_active=True)
             self._add_lines(plotter, self.outline, "#444444" if self.view.dim == 2 else "#999999")
             if self.edges:
                 self._add_lines(plotter, self.surface.edges, "#777777")

@@ -8,8 +8,8 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.options import real_number
 
-# The least thickness that a plate is drawn with by default, over its width, by dimension.
-_THICKNESS = {2: 0.3, 3: 0.18}
+# The thickness that a thin plate is stretched to, over its width, by dimension.
+_THICKNESS = {2: 0.3, 3: 0.16}
 
 _ROUND_FACTORS = np.outer(10.0 ** np.arange(16), [1, 2, 3, 5]).ravel()
 
@@ -31,8 +31,8 @@ class View:
     def of(box: Array, stretch: float | None) -> "View":
         *widths, thickness = box[1] - box[0]
         if stretch is None:
-            least = _THICKNESS[box.shape[1]] * max(widths) / thickness
-            return View(box, _ROUND_FACTORS[np.searchsorted(_ROUND_FACTORS[:-1], least)])
+            ideal = _THICKNESS[box.shape[1]] * max(widths) / thickness
+            return View(box, _ROUND_FACTORS[np.abs(np.log(_ROUND_FACTORS / ideal)).argmin()])
         if real_number("stretch", stretch) <= 0:
             raise ProblemError(f"stretch must be positive, not {stretch!r}.")
         return View(box, float(stretch))
