@@ -93,6 +93,14 @@ def test_convergence_draws_uniform_refinement_and_goals(flat, shared_path):
         plot.convergence(goal, shared_path / "goal.png", uniform=uniform)
 
 
+def test_a_loaded_solution_gives_the_same_picture(flat, shared_path):
+    flat.save(shared_path / "flat.pgd")
+    loaded = pgd.load(shared_path / "flat.pgd", COMM)
+    before = pixels(plot.temperature(flat, shared_path / "before.png"))
+    after = pixels(plot.temperature(loaded, shared_path / "after.png"))
+    assert np.abs(after - before).mean() < 1e-3
+
+
 def test_the_skin_covers_the_boundary_with_the_solution(flat, solid):
     for solution, expected in ((flat, 1), (solid, 2.4)):
         skin = surface(solution, patches.skin(solution._fields.meshes))
