@@ -7,12 +7,14 @@ Each takes an existing mesh, from the function beside it, because making that is
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 from mpi4py import MPI
 
 import components
 import dolfinx
 import numpy as np
+import stacks
 from dolfinx.mesh import Mesh
 from stacks import Array, Stack
 
@@ -142,3 +144,26 @@ def component_work(count: int = 100, sites: int = 10) -> pgd.Goal:
     """∫ flux u on the top of `component_board`, not grouped. Its exact value is ‖u‖²."""
     layout = components.layout(count, sites)
     return pgd.Goal(boundary={pgd.Top(f"U{i}"): c.flux for i, c in enumerate(layout)})
+
+
+def plane(name: str, size: dict[str, Any]) -> Mesh:
+    """The first in-plane mesh of the problem that a job names."""
+    if name == "components":
+        return component_mesh(size["sites"])
+    if name in ("laminated", "plies"):
+        return square_mesh(size["n"])
+    return {"board": circuit_mesh, "iso": iso_mesh}[name]()
+
+
+def stated(
+    name: str, mesh: Mesh, size: dict[str, Any]
+) -> tuple[pgd.Diffusion, pgd.Mean | pgd.BoundaryFlux | None]:
+    """The problem that a job names, and its goal if it has one."""
+    if name == "components":
+        return component_board(mesh, **size), None
+    if name == "board":
+        return circuit_board(mesh), pgd.Mean(pgd.Top("A"))
+    if name == "iso":
+        return iso_10211(mesh), pgd.BoundaryFlux(pgd.Bottom())
+    stack = {"laminated": stacks.laminated, "plies": stacks.plies}[name]()
+    return cooled_square(mesh, stack, size["cells"]), None
