@@ -30,7 +30,8 @@ def draw(table: Table, path: Path) -> bool:
             times, bounds = np.array(last.answer["steps"]).T
             # The history's clock misses the statement of the problem.
             times += last["seconds"] - times[-1]
-            axes.step(times, scale * bounds, where="post", color=colour, label="pgd: bound")
+            best = scale * np.minimum.accumulate(bounds)
+            axes.step(times, best, where="post", color=colour, label="pgd: best bound so far")
             axes.plot(seconds, [scale * run["bound"] for run in own], "_", color=colour, ms=12)
     for tolerance in table.tolerances:
         axes.axhline(scale * tolerance, color="grey", linestyle=":")
