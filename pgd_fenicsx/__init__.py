@@ -5,6 +5,8 @@ with separated spatial variables". The names in `__all__` and `pgd_fenicsx.plot`
 other module is private.
 """
 
+from importlib import import_module as _import_module
+
 from pgd_fenicsx.installation import require_fenicsx as _require_fenicsx
 
 _require_fenicsx()
@@ -22,6 +24,14 @@ from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Separated
 from pgd_fenicsx.options import Options
 from pgd_fenicsx.solution.solution import Solution
 from pgd_fenicsx.solving import approximate, solve
+
+
+def __getattr__(name: str) -> object:
+    """Load `plot` when it is first used: pyvista is optional, and slow to import."""
+    if name == "plot":
+        return _import_module("pgd_fenicsx.plot")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __all__ = [
     "Bottom",

@@ -39,7 +39,7 @@ class Options:
         max_modes: The most modes in any one expansion.
         max_refinements: The most refinement steps; 0 keeps the meshes.
         max_dofs: The most unknowns, of one temperature mode and one flux mode together, that
-            refinement may lead to.
+            refinement may lead to. One in the thickness counts as 200.
         algorithm: "tuned", or "published" for the article's.
         fixed_point_tolerance: The article's ε_FP, for "published".
         max_fixed_point_steps: The most fixed-point steps for one mode.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
-from pgd_fenicsx.bounds.goal import Interval
+from pgd_fenicsx.bounds.goal import GoalEstimate, Interval
 
 logger = logging.getLogger("pgd_fenicsx")
 
@@ -66,7 +66,8 @@ class History:
     def elapsed(self) -> float:
         return self._comm.bcast(time.perf_counter() - self._start)
 
-    def set_goal(self, interval: Interval) -> None:
+    def set_goal(self, goal: GoalEstimate | None) -> None:
+        interval = goal.interval if goal else None
         self.steps[-1] = replace(self.steps[-1], goal=interval, time=self.elapsed())
 
     def show(self, activity: str) -> None:

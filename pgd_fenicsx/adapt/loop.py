@@ -1,6 +1,6 @@
 """The adaptive loop: SOLVE, ESTIMATE, MARK, REFINE."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from pgd_fenicsx.adapt.history import History
 from pgd_fenicsx.adapt.mark import divisible, published_marks, tuned_marks
-from pgd_fenicsx.adapt.modes import Outcome, Task, published_modes, tuned_modes
+from pgd_fenicsx.adapt.modes import Memory, Outcome, Task, published_modes, tuned_modes
 from pgd_fenicsx.adapt.refine import refine
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.local import Local
@@ -37,34 +37,35 @@ def adapt(meshes: Meshes, medium: Medium, task: Task, history: History) -> Resul
     options, published = task.options, task.options.algorithm == "published"
     meshes = resolved(meshes, medium, options)
     best: Result | None = None
-    patience = 0
+    memory = Memory()
     while True:
         with Discretisation(meshes, medium, options) as d:
-            outcome = (
-                published_modes(d, task, history)
-                if published
-                else tuned_modes(d, task, history, patience)
-            )
+            if published:
+                outcome = published_modes(d, task, history)
+            else:
+                outcome, memory = tuned_modes(d, task, history, memory)
         del d
         history.finish_mesh()
         error = outcome.goal.uncorrected if published and outcome.goal else outcome.error
         if error <= task.tolerance(outcome.size):
             return Result(meshes, outcome)
         # If finer meshes did not help, the modes had stalled rather than run out.
-        if best is not None and outcome.error > 0.95 * best.outcome.error:
-            patience += 2
+        if stalled := best is not None and outcome.error > 0.95 * best.outcome.error:
+            memory = replace(memory, patience=memory.patience + 2)
         if best is None or outcome.error <= best.outcome.error:
             best = Result(meshes, outcome)
-        step = _next_meshes(meshes, outcome, task, history.refinement)
+        step = _next_meshes(meshes, outcome, task, history.refinement, stalled)
         if isinstance(step, str):
             met = best.outcome.error <= task.tolerance(best.outcome.size)
-            return Result(best.meshes, best.outcome, None if met else step)
-        meshes = step
+            return replace(best, shortfall=None if met else step)
+        meshes, memory = step[0], memory.refined(step[1])
         history.refinement += 1
 
 
-def _next_meshes(meshes: Meshes, outcome: Outcome, task: Task, done: int) -> Meshes | str:
-    """The refined meshes, or the reason to stop."""
+def _next_meshes(
+    meshes: Meshes, outcome: Outcome, task: Task, done: int, stalled: bool
+) -> tuple[Meshes, Array] | str:
+    """The refined meshes and the parents of their cells, or the reason to stop."""
     options, energy, goal = task.options, outcome.energy, outcome.goal
     if goal and 0 in goal.interval and not task.atol and outcome.error <= _ZERO_GOAL * goal.scale:
         return "the goal's value may be zero, so no relative tolerance can be met; give atol"
@@ -73,15 +74,15 @@ def _next_meshes(meshes: Meshes, outcome: Outcome, task: Task, done: int) -> Mes
         return "the tolerance lies below the rounding error of double precision"
     if done == options.max_refinements:
         return f"max_refinements = {options.max_refinements} was reached"
-    if outcome.crowded:
+    if outcome.crowded and stalled:
         return f"max_modes = {options.max_modes} was reached"
     marks = divisible(meshes, *_marks(meshes, outcome, task))
     if not _any(meshes, marks):
         return "the cells that hold the error are too small to divide in double precision"
-    finer = refine(meshes, *marks)
+    finer, parents = refine(meshes, *marks)
     if count_dofs(finer, options) > options.max_dofs:
         return f"the next meshes would exceed max_dofs = {options.max_dofs}"
-    return finer
+    return finer, parents
 
 
 def _marks(meshes: Meshes, outcome: Outcome, task: Task) -> tuple[Array, Array]:
@@ -106,7 +107,7 @@ def resolved(meshes: Meshes, medium: Medium, options: Options) -> Meshes:
             return meshes
         if done == options.max_refinements or count_dofs(meshes, options) > options.max_dofs:
             break
-        meshes = refine(meshes, *marks)
+        meshes, _ = refine(meshes, *marks)
     raise ProblemError(
         "The conductivity or h varies too fast within a cell to be integrated reliably. Start "
         "from finer meshes; if it jumps, let the mesh follow the jump and give it by region or "

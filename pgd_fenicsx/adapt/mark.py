@@ -1,7 +1,5 @@
 """MARK: how many times to halve each cell of the two meshes."""
 
-import os
-
 from mpi4py import MPI
 
 import numpy as np
@@ -11,8 +9,9 @@ from pgd_fenicsx.bounds.local import Local
 from pgd_fenicsx.model.meshes import Meshes
 from pgd_fenicsx.parallel import largest, total
 
-_STEP = float(os.environ.get("MSTEP", 0.35))
-_LEVELS = int(os.environ.get("MLEV", 1))
+# By the plate's dimension: the share of the in-plane error that one step aims to leave at least,
+# and the most halvings of one cell. Triangles multiply too fast to be halved twice on a guess.
+_STEP = {2: (0.1, 2), 3: (0.35, 1)}
 
 
 def published_marks(meshes: Meshes, indicators: Local, fraction: float) -> tuple[Array, Array]:
@@ -33,7 +32,7 @@ def tuned_marks(meshes: Meshes, sources: Local, wanted: float) -> tuple[Array, A
     """
     in_plane, thickness = total(meshes.comm, sources.in_plane.sum()), sources.thickness.sum()
     aim = 0.8 * wanted * (in_plane + thickness)
-    step, levels = (_STEP, _LEVELS) if meshes.dim == 3 else (0.1, 2)
+    step, levels = _STEP[meshes.dim]
     plane_aim = max(0.9 * aim, step * in_plane, 0.02 * thickness)
     return (
         _levels(meshes.comm, sources.in_plane, plane_aim, levels),

@@ -1,12 +1,12 @@
 """SOLVE: add modes on given meshes until they meet the tolerance, or stop helping."""
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pgd_fenicsx.adapt.history import History
-from pgd_fenicsx.adapt.pair import Pair
+from pgd_fenicsx.adapt.pair import Legacy, Pair
+from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.energy import Estimate, estimate
 from pgd_fenicsx.bounds.goal import GoalEstimate, goal_estimate, multiple
 from pgd_fenicsx.forms.discretisation import Discretisation
@@ -14,8 +14,12 @@ from pgd_fenicsx.forms.state import State, initial_state
 from pgd_fenicsx.model.levelling import Adjoint, Levelled
 from pgd_fenicsx.options import Options
 
-# Modes have stopped helping when they look able to gain less than this share of η².
-_PLATEAU = float(os.environ.get("PLAT", 0.1))
+# Modes have stopped helping when they look able to gain less than a share of η². The share is
+# rough where refinement has brought η² down to what was expected of it, and fine elsewhere.
+_ROUGH, _FINE, _EXPECTED = 0.15, 0.02, 0.45
+
+# Once the tolerance is met, the flux modes go on until this share, which keeps the bound sharp.
+_SHARP = 0.15
 
 
 @dataclass(frozen=True)
@@ -56,99 +60,129 @@ class Outcome:
         return self.energy.floor if self.goal is None else abs(self.goal.interval.value)
 
 
-def saturate(pair: Pair, task: Task | None, options: Options, patience: int = 0) -> bool:
-    """Enrich where most is left to gain, until little is. True if `max_modes` got in the way.
+@dataclass(frozen=True)
+class Memory:
+    """What the mode loop carries from one pair of meshes to the next.
 
-    With a task, stop sooner once its tolerance is met and the flux is good enough for the bound
-    to be sharp.
+    Attributes:
+        patience: How many more modes than usual to try before giving up.
     """
-    while streams := pair.open_streams([pair.primal, pair.flux], options.max_modes):
-        outlooks = [stream.outlook(patience) for stream in streams]
-        if max(outlooks) < np.inf:
+
+    primal: Legacy | None = None
+    dual: Legacy | None = None
+    patience: int = 0
+
+    def refined(self, parents: Array) -> "Memory":
+        primal, dual = (
+            each and replace(each, parents=parents) for each in (self.primal, self.dual)
+        )
+        return replace(self, primal=primal, dual=dual)
+
+
+def saturate(pair: Pair, expected: float, patience: int = 0, task: Task | None = None) -> None:
+    """Enrich where most is left to gain, until the task is done or little is left.
+
+    While η² is above `expected`, the modes are the likelier culprit, and are tried for longer.
+    """
+    while streams := pair.open_streams():
+        outlooks = np.array([stream.outlook(patience) for stream in streams])
+        if outlooks.max() < np.inf:
             square, last = pair.square(), pair.last_measure
             slack = last.oscillation + last.rounding
-            if sum(outlooks) <= _PLATEAU * (np.sqrt(square) + slack) ** 2:
-                break
-            if task is not None and np.sqrt(square) + slack <= 0.1 * task.tolerance(last.floor):
-                break
+            bound, tolerance = np.sqrt(square) + slack, task.tolerance(last.floor) if task else 0.0
+            if bound <= tolerance:
+                outlooks *= [stream.expansion is pair.flux for stream in streams]
+                share = _SHARP if bound > 0.1 * tolerance else np.inf
+            else:
+                in_reach = task and np.sqrt(max(square - outlooks.sum(), 0)) + slack <= tolerance
+                share = _FINE if in_reach or square > expected else _ROUGH
+            if not bound or outlooks.sum() <= share * bound**2:
+                return
         pair.enrich(streams[int(np.argmax(outlooks))])
-    full = [s for s in pair.streams if s.expansion.rank >= options.max_modes]
-    return sum(stream.outlook() for stream in full) > 0.5 * pair.measure().cre ** 2
 
 
-class _Dual:
+class Dual:
     """The adjoint's pair, or the primal modes scaled where the adjoint is their multiple."""
 
     def __init__(
-        self, d: Discretisation, goal: Adjoint, primal: State, options: Options, history: History
+        self,
+        d: Discretisation,
+        goal: Adjoint,
+        primal: State,
+        options: Options,
+        history: History,
+        legacy: Legacy | None = None,
     ) -> None:
         self._d, self._goal = d, goal
         self._start = initial_state(d, goal.levelled, adjoint=True)
         self._factor = multiple(d, primal.with_modes_of(self._start, 0.0), self._start)
-        self.pair = (
-            None if self._factor is not None else Pair(d, self._start, options, history, False)
-        )
+        self.pair = None
+        if self._factor is None:
+            self.pair = Pair(d, self._start, options, history, False, legacy)
 
-    def bound(self, state: State, energy: Estimate) -> GoalEstimate:
+    def bound(self, primal: Outcome) -> Outcome:
+        """The outcome, with the goal's interval."""
         if self.pair is not None:
             dual = self.pair.state, self.pair.measure()
         else:
-            scaled = self._start.with_modes_of(state, self._factor or 0.0)
+            scaled = self._start.with_modes_of(primal.state, self._factor or 0.0)
             dual = scaled, estimate(self._d, scaled)
-        return goal_estimate(self._d, self._goal, (state, energy), dual)
+        goal = goal_estimate(self._d, self._goal, (primal.state, primal.energy), dual)
+        crowded = primal.crowded or (self.pair is not None and self.pair.crowded)
+        return replace(primal, goal=goal, crowded=crowded)
 
 
 def bound_goal(
-    d: Discretisation,
-    goal: Adjoint,
-    primal: Outcome,
-    options: Options,
-    history: History,
-    patience: int = 0,
+    d: Discretisation, goal: Adjoint, primal: Outcome, options: Options, history: History
 ) -> Outcome:
-    """Add a goal's interval to an outcome, with the adjoint on the same meshes."""
-    dual, state, crowded = _Dual(d, goal, primal.state, options, history), primal.state, False
+    """Add a goal's interval to a finished outcome, with the adjoint on the same meshes."""
+    dual = Dual(d, goal, primal.state, options, history)
     if dual.pair is not None and options.algorithm == "published":
-        dual.pair.grow_to(state.rank, state.flux_rank)
+        dual.pair.grow_to(primal.state.rank, primal.state.flux_rank)
     elif dual.pair is not None:
-        crowded = saturate(dual.pair, None, options, patience)
-    return Outcome(
-        state, primal.energy, dual.bound(state, primal.energy), crowded or primal.crowded
-    )
+        saturate(dual.pair, 0.0)
+    return dual.bound(primal)
 
 
-def tuned_modes(d: Discretisation, task: Task, history: History, patience: int) -> Outcome:
+def tuned_modes(
+    d: Discretisation, task: Task, history: History, memory: Memory
+) -> tuple[Outcome, Memory]:
     """Saturate the primal pair, and then the adjoint's."""
-    pair = Pair(d, initial_state(d, task.load), task.options, history, record=True)
-    crowded = saturate(pair, None if task.goal else task, task.options, patience)
-    outcome = Outcome(pair.state, pair.measure(), None, crowded)
-    del pair
+    options, last = task.options, history.refinement == task.options.max_refinements
+
+    def expected(legacy: Legacy | None) -> float:
+        return 0.0 if last else _EXPECTED * legacy.square if legacy else np.inf
+
+    pair = Pair(d, initial_state(d, task.load), options, history, True, memory.primal)
+    saturate(pair, expected(memory.primal), memory.patience, None if task.goal else task)
+    outcome, dual_pair = Outcome(pair.state, pair.measure(), None, pair.crowded), None
     if task.goal is not None:
-        outcome = bound_goal(d, task.goal, outcome, task.options, history, patience)
-        assert outcome.goal is not None
-        history.set_goal(outcome.goal.interval)
-    return outcome
+        dual = Dual(d, task.goal, outcome.state, options, history, memory.dual)
+        if dual_pair := dual.pair:
+            saturate(dual_pair, expected(memory.dual), memory.patience)
+        outcome = dual.bound(outcome)
+        history.set_goal(outcome.goal)
+    if last or outcome.error <= task.tolerance(outcome.size):
+        return outcome, memory
+    return outcome, Memory(
+        pair.legacy(), dual_pair.legacy() if dual_pair else None, memory.patience
+    )
 
 
 def published_modes(d: Discretisation, task: Task, history: History) -> Outcome:
     """The article's Algorithm 1: n = m + 1, until the tolerance is met or δ < ε_M."""
     options = task.options
     pair = Pair(d, initial_state(d, task.load), options, history, record=True)
-    dual = task.goal and _Dual(d, task.goal, pair.state, options, history)
-    pairs = [pair, dual.pair] if dual and dual.pair else [pair]
+    dual = task.goal and Dual(d, task.goal, pair.state, options, history)
     previous = np.inf
     for m in range(options.max_modes + 1):
-        for each in pairs:
+        for each in [pair, dual.pair] if dual and dual.pair else [pair]:
             each.grow_to(m, m + 1)
         outcome = Outcome(pair.state, pair.measure())
         if dual:
-            outcome = Outcome(
-                outcome.state, outcome.energy, dual.bound(outcome.state, outcome.energy)
-            )
-        error = outcome.error
-        if outcome.goal is not None:
-            history.set_goal(outcome.goal.interval)
-            error = outcome.goal.uncorrected
+            outcome = dual.bound(outcome)
+            history.set_goal(outcome.goal)
+        error = outcome.goal.uncorrected if outcome.goal else outcome.error
         if error <= task.tolerance(outcome.size) or abs(error / previous - 1) < options.stagnation:
             break
         previous = error

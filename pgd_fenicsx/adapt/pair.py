@@ -1,24 +1,25 @@
 """The temperature and flux expansions of one load on one mesh, as they grow."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pgd_fenicsx.adapt.history import History, Step
+from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.energy import Estimate, estimate, relative
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.fields import error_loads
 from pgd_fenicsx.forms.state import State
+from pgd_fenicsx.forms.transfer import Cellwise
 from pgd_fenicsx.options import Options
-from pgd_fenicsx.tensor.enrichment import add_greedy_mode, add_updated_mode
+from pgd_fenicsx.tensor.enrichment import STARTS, add_greedy_mode, add_updated_mode
 from pgd_fenicsx.tensor.expansion import Expansion
-
-# Tries without any gain after which a family is taken to have no more modes.
-_TRIES = 3
 
 # Gains are computed from the reduced problems. This covers their rounding in the history's bounds.
 _GAIN_MARGIN = 1.001
+
+# The share of η² that each expansion may lose on its way to the next meshes.
+_FORGOTTEN = 0.005
 
 
 @dataclass
@@ -31,14 +32,32 @@ class Stream:
 
     @property
     def exhausted(self) -> bool:
-        return len(self.gains) >= _TRIES and not any(self.gains[-_TRIES:])
+        return len(self.gains) >= STARTS and not any(self.gains[-STARTS:])
 
     def outlook(self, patience: int = 0) -> float:
-        """A guess at what further modes could gain: what the last few did, never one alone."""
-        window = max(2, len(self.gains) // 3) + patience
+        """A guess at what further modes could gain: what the last several did.
+
+        Gains fall more slowly and less regularly as the rank and the number of materials grow.
+        """
+        least = STARTS + len(self.expansion.operator.terms) // 5
+        window = max(least, len(self.gains) // 3, self.expansion.rank // 8) + patience
         if self.exhausted:
             return 0.0
         return sum(self.gains[-window:]) if len(self.gains) >= window else np.inf
+
+
+@dataclass(frozen=True)
+class Legacy:
+    """The in-plane vectors that a pair leaves to the next meshes, with their families.
+
+    Attributes:
+        square: The η² that the pair reached.
+        parents: For each cell of those meshes, the global index of the cell that it came from.
+    """
+
+    bases: tuple[tuple[Cellwise, Array], ...]
+    square: float
+    parents: Array | None = None
 
 
 class Pair:
@@ -50,10 +69,17 @@ class Pair:
         options: The options.
         history: Where progress is shown.
         record: Whether to record the steps there too.
+        legacy: Vectors to start from.
     """
 
     def __init__(
-        self, d: Discretisation, start: State, options: Options, history: History, record: bool
+        self,
+        d: Discretisation,
+        start: State,
+        options: Options,
+        history: History,
+        record: bool,
+        legacy: Legacy | None = None,
     ) -> None:
         self._d, self._start, self._options = d, start, options
         self._history, self._record = history, record
@@ -71,8 +97,11 @@ class Pair:
             for expansion in (self.primal, self.flux)
             for family in range(1 if self._published else len(expansion.space.families))
         ]
-        self.primal.update()
-        self.flux.update()
+        for index, (expansion, space) in enumerate(((self.primal, d.r), (self.flux, d.phi))):
+            if legacy is not None and legacy.parents is not None:
+                vectors, families = legacy.bases[index]
+                expansion.adopt(vectors.on(space, legacy.parents), families)
+            expansion.update()
         self._measured: Estimate | None = None
         self._unmeasured: list[tuple[int, int, float, float]] = []  # both ranks, time, gain
 
@@ -86,10 +115,29 @@ class Pair:
             flux_rank=self.flux.rank,
         )
 
-    def open_streams(self, expansions: Iterable[Expansion], limit: int) -> list[Stream]:
-        """The streams of these expansions that can still add a mode within the limit."""
-        room = [expansion for expansion in expansions if expansion.rank < limit]
-        return [s for s in self.streams if s.expansion in room and not s.exhausted]
+    def legacy(self) -> Legacy:
+        """What the modes have learnt, in as few vectors as leave η as it is."""
+        bases, square = [], self.measure().cre ** 2
+        for expansion, space in ((self.primal, self._d.r), (self.flux, self._d.phi)):
+            vectors, families = expansion.principal(_FORGOTTEN * square)
+            bases.append((Cellwise.of(space, vectors), families))
+        return Legacy(tuple(bases), square)
+
+    def open_streams(self, ranks: tuple[int, int] | None = None) -> list[Stream]:
+        """The streams that can still add a mode within these two ranks, or within `max_modes`."""
+        primal, flux = ranks or (self._options.max_modes,) * 2
+        return [
+            stream
+            for stream in self.streams
+            if stream.expansion.rank < (primal if stream.expansion is self.primal else flux)
+            and not stream.exhausted
+        ]
+
+    @property
+    def crowded(self) -> bool:
+        """Whether `max_modes` has stopped an expansion that could still gain much."""
+        full = [s for s in self.streams if s.expansion.rank >= self._options.max_modes]
+        return sum(stream.outlook() for stream in full) > 0.5 * self.measure().cre ** 2
 
     def enrich(self, stream: Stream) -> None:
         """Try to add one mode."""
@@ -99,7 +147,7 @@ class Pair:
             gain = add_greedy_mode(stream.expansion, tolerance, steps)
         else:
             attempt, steps = len(stream.gains), options.max_fixed_point_steps
-            gain = add_updated_mode(stream.expansion, stream.family, attempt)
+            gain = add_updated_mode(stream.expansion, stream.family, attempt, steps)
         stream.gains.append(gain)
         ranks, cells = (self.primal.rank, self.flux.rank), self._d.meshes.counts
         if gain > 0:
@@ -108,10 +156,7 @@ class Pair:
 
     def grow_to(self, rank: int, flux_rank: int) -> None:
         """Add modes to the two expansions in turn, until they have these ranks or run out."""
-        while streams := [
-            *self.open_streams([self.primal], rank),
-            *self.open_streams([self.flux], flux_rank),
-        ]:
+        while streams := self.open_streams((rank, flux_rank)):
             self.enrich(min(streams, key=lambda s: (s.expansion.rank, -[np.inf, *s.gains][-1])))
 
     def square(self) -> float:

@@ -12,33 +12,37 @@ from pgd_fenicsx.model.meshes import Meshes, cell_entities, cell_vertices, follo
 from pgd_fenicsx.model.simplices import FACETS, Simplices
 
 
-def refine(meshes: Meshes, in_plane: Array, thickness: Array) -> Meshes:
-    """Halve each cell of ω and of I as many times as asked. ω is rebalanced, never gathered."""
-    levels = in_plane.astype(np.int8)
+def refine(meshes: Meshes, in_plane: Array, thickness: Array) -> tuple[Meshes, Array]:
+    """Halve each cell of ω and of I as many times as asked. ω is rebalanced, never gathered.
+
+    Also returns, for each new cell of ω, the global index of the cell that it came from.
+    """
+    levels, parents = in_plane.astype(np.int8), meshes.cell_numbers
     while meshes.comm.allreduce(bool(levels.any()), MPI.LOR):
-        meshes, levels = _refine_plane(meshes, levels)
-    z, parents = subdivided(meshes.z, 2 ** thickness.astype(int))
-    return replace(meshes, z=z, z_layers=meshes.z_layers[parents])
+        meshes, (levels, parents) = _refine_plane(meshes, levels > 0, levels, parents)
+        levels = np.maximum(levels - 1, 0)
+    z, coarse = subdivided(meshes.z, 2 ** thickness.astype(int))
+    return replace(meshes, z=z, z_layers=meshes.z_layers[coarse]), parents
 
 
-def _refine_plane(meshes: Meshes, levels: Array) -> tuple[Meshes, Array]:
-    edges = np.unique(cell_entities(meshes.omega, 1)[levels > 0]).astype(np.int32)
+def _refine_plane(meshes: Meshes, marked: Array, *extra: Array) -> tuple[Meshes, list[Array]]:
+    """Refine ω once. Each new cell inherits its parent's row of each `extra` array too."""
+    edges = np.unique(cell_entities(meshes.omega, 1)[marked]).astype(np.int32)
     omega, parents = compat.refine(meshes.omega, edges)
-    columns = (meshes.cells.vertices, meshes.cell_labels, meshes.facet_labels, levels)
-    origins = (cells for _, cells in meshes.ancestors)
-    vertices, labels, facet_labels, levels, *origin = follow_cells(
-        omega, *(column[parents] for column in (*columns, *origins))
+    ancestors, origins = zip(*meshes.ancestors, strict=True)
+    columns = (meshes.cells.vertices, meshes.cell_labels, meshes.facet_labels, *origins, *extra)
+    vertices, labels, facet_labels, *rest = follow_cells(omega, *(c[parents] for c in columns))
+    facet_labels = _inherited(
+        Simplices(vertices, labels, labels), facet_labels, cell_vertices(omega)
     )
     child = replace(
         meshes,
         omega=omega,
         cell_labels=labels,
-        facet_labels=_inherited(
-            Simplices(vertices, labels, labels), facet_labels, cell_vertices(omega)
-        ),
-        ancestors=tuple(zip((mesh for mesh, _ in meshes.ancestors), origin, strict=True)),
+        facet_labels=facet_labels,
+        ancestors=tuple(zip(ancestors, rest, strict=False)),
     )
-    return child, np.maximum(levels - 1, 0)
+    return child, rest[len(ancestors) :]
 
 
 def _inherited(parents: Simplices, labels: Array, vertices: Array) -> Array:

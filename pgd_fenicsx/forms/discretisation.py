@@ -149,7 +149,10 @@ def _boundary_dofs(space: Space, facets: Array) -> Array:
 
 
 def count_dofs(meshes: Meshes, options: Options) -> int:
-    """About how many unknowns one temperature mode and one flux mode have together."""
+    """About how many unknowns one temperature mode and one flux mode have together.
+
+    One in the thickness counts 200 times: the update's matrix holds rank² numbers for each.
+    """
     (p, k), (in_plane, thickness) = degrees(options), meshes.counts
     per_cell = p + k if meshes.dim == 2 else p**2 / 2 + k * (k + 0.5)
-    return int(per_cell * in_plane + (p + k) * thickness)
+    return int(per_cell * in_plane + 200 * (p + k) * thickness)

@@ -89,9 +89,7 @@ def energy_terms(
         if test is not trial:
             yield Term(in_plane, thickness, 0.0, definite=False), False
             yield (
-                Term(
-                    in_plane.T.asformat(in_plane.format), thickness.T.tocsr(), 0.0, definite=False
-                ),
+                Term(in_plane.T, thickness.T.tocsr(), 0.0, definite=False),
                 False,
             )
             continue

@@ -13,6 +13,7 @@ from pgd_fenicsx.model.meshes import Zone
 from pgd_fenicsx.model.simplices import polynomial_count, polynomials, quadrature
 from pgd_fenicsx.parallel import largest, total
 from pgd_fenicsx.tensor.expansion import Seed
+from pgd_fenicsx.tensor.family import EXACT
 from pgd_fenicsx.tensor.hybrid import HybridSolver
 from pgd_fenicsx.tensor.lowrank import LowRank
 
@@ -114,7 +115,7 @@ def _in_plane_flux(d: Discretisation, divergence: Array, normal: Array) -> tuple
         dofs = np.einsum("fiq,fq->fi", np.linalg.pinv(space.trace_table, 1e-10), values)
         np.add.at(prescribed, meshes.boundary.cells, dofs * space.trace_table.any(axis=1))
     weights = operator.safe_weights(operator.weights(_conductance_below(d)))
-    solver, _ = d.solenoidal.solvers.near(weights, 1 + 1e-9)
+    solver = d.solenoidal.solvers.near(weights, EXACT)
     assert isinstance(solver, HybridSolver)
     start = d.with_divergence(divergence).reshape(space.dofs.shape)
     phi = solver.complete(start, weights, prescribed).reshape(start.shape)

@@ -1,8 +1,10 @@
 """A finite element space on one of the two meshes: its matrices, and its values at points."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -11,8 +13,10 @@ from dolfinx.mesh import Mesh
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.forms.elements import Element, jet_form
+from pgd_fenicsx.model.meshes import simplex_mesh
 from pgd_fenicsx.model.simplices import FACETS, Simplices, quadrature, reference_vertices
 from pgd_fenicsx.parallel import Layout, together
+from pgd_fenicsx.tensor.blocks import BlockSum, Matrix
 
 
 class Space:
@@ -44,8 +48,23 @@ class Space:
         self.size = self.dofs.size if kind.flux else self.layout.size
         self._assemblers: dict[int | None, tuple[Any, Any, Any]] = {}
 
-    def matrix(self, rows: slice, columns: slice, coefficient: Array) -> sp.sparray:
+    def matrix(self, rows: slice, columns: slice, coefficient: Array) -> Matrix:
         """This rank's part of ∫ jet(v)[rows]·C jet(u)[columns], C of shape (i, j, points, n)."""
+        if not self.element.flux or coefficient.shape[2] > 1:
+            return self._assembled(rows, columns, coefficient)
+        # On affine cells the form is the reference cell's, with C pulled back.
+        with together(self._mesh.comm):
+            blocks = _reference_blocks(self.element)[rows, columns]
+        test, trial = (self.mappings[part.start > 0] for part in (rows, columns))
+        weights = np.einsum("ian,ijn->ajn", test, coefficient[:, :, 0])
+        weights = np.einsum("ajn,jbn->nab", weights * np.abs(self.cells.determinant), trial)
+        if rows == columns and len(blocks) == 2:
+            blocks = np.array([blocks[0, 0], blocks[0, 1] + blocks[1, 0], blocks[1, 1]])
+            return BlockSum(np.ascontiguousarray(weights[:, [0, 0, 1], [0, 1, 1]]), blocks)
+        blocks = blocks.reshape(-1, *blocks.shape[2:])
+        return BlockSum(np.ascontiguousarray(weights).reshape(-1, len(blocks)), blocks)
+
+    def _assembled(self, rows: slice, columns: slice, coefficient: Array) -> sp.sparray:
         form, function, matrix = self._assembler(None if coefficient.shape[2] == 1 else self.rule)
         width = self.element.dim + 1
         values = function.x.array.reshape(-1, width, width)
@@ -94,12 +113,12 @@ class Space:
         return self.element.jets(quadrature(self.element.dim, self.rule)[0])
 
     @cached_property
-    def mappings(self) -> tuple[Array, Array | None]:
+    def mappings(self) -> tuple[Array, Array]:
         """What takes the reference jet's vector and scalar parts to those of each cell."""
         cells = self.cells
         if self.element.flux:
             return cells.jacobian / cells.determinant, 1 / cells.determinant[None, None]
-        return cells.inverse.swapaxes(0, 1), None
+        return cells.inverse.swapaxes(0, 1), np.ones((1, 1, len(cells)))
 
     @cached_property
     def trace_table(self) -> Array:
@@ -130,6 +149,22 @@ class Space:
         return TraceValues(self, matrix)
 
 
+@cache
+def _reference_blocks(kind: Element) -> Array:
+    """∫ jet(v)[a] jet(u)[b] on the reference cell, for each a and b."""
+    x, first = reference_vertices(kind.dim), np.zeros(1, dtype=int)
+    cell, mesh = (
+        Simplices(x[None], first, first),
+        simplex_mesh(MPI.COMM_SELF, np.arange(len(x))[None], x),
+    )
+    space, parts = (
+        Space(mesh, kind, cell, cell[:0], 0, first),
+        [slice(a, a + 1) for a in range(len(x))],
+    )
+    one = np.ones((1, 1, 1, 1))
+    return np.array([[space._assembled(a, b, one).toarray() for b in parts] for a in parts])
+
+
 @dataclass(frozen=True)
 class CellValues:
     """Part of a space's jet, at the quadrature points of its cells."""
@@ -137,26 +172,25 @@ class CellValues:
     space: Space
     components: slice
 
-    def _mapping(self) -> Array | None:
+    def _mapping(self) -> Array:
         return self.space.mappings[self.components.start > 0]
 
     def sample(self, functions: Array, cells: slice = slice(None)) -> Array:
         """The values of (r, size) functions: (components, r, points, cells)."""
         space, mapping = self.space, self._mapping()
         values = space.table[self.components, None] @ functions.take(space.dofs[cells].T, axis=1)
-        return values if mapping is None else _mix(mapping[:, :, cells], values)
+        return _mix(mapping[:, :, cells], values)
 
     def transpose(self, values: Array) -> Array:
         """The transpose of `sample`."""
         space, mapping = self.space, self._mapping()
-        if mapping is not None:
-            values = _mix(mapping.swapaxes(0, 1), values)
+        values = _mix(mapping.swapaxes(0, 1), values)
         local = (space.table[self.components, None].swapaxes(2, 3) @ values).sum(axis=0)
         dofs = space.dofs.T.ravel()
         sums = [np.bincount(dofs, row.ravel(), space.size) for row in local]
         return np.array(sums, dtype=float).reshape(len(local), space.size)
 
-    def matrix(self, trial: "Values", coefficient: Array) -> sp.sparray:
+    def matrix(self, trial: "Values", coefficient: Array) -> Matrix:
         assert isinstance(trial, CellValues)
         return self.space.matrix(self.components, trial.components, coefficient)
 

@@ -132,6 +132,11 @@ class Meshes:
         return self.omega.topology.index_map(self.dim - 1).size_global, len(self.z_layers)
 
     @property
+    def cell_numbers(self) -> Array:
+        """The global index of each owned cell of ω."""
+        return np.arange(*self.omega.topology.index_map(self.dim - 1).local_range)
+
+    @property
     def piece_count(self) -> int:
         return int(self.regions.piece.max()) + 1
 
@@ -226,8 +231,7 @@ class Meshes:
         """The same meshes, such that refinement remembers the cells of `omega`."""
         if any(mesh is self.omega for mesh, _ in self.ancestors):
             return self
-        own = np.arange(*self.omega.topology.index_map(self.dim - 1).local_range)
-        return replace(self, ancestors=(*self.ancestors, (self.omega, own)))
+        return replace(self, ancestors=(*self.ancestors, (self.omega, self.cell_numbers)))
 
 
 def _lookup(kind: str, name: Name | None, known: dict[Name, Array], count: int) -> Array:

@@ -1,64 +1,85 @@
 """Two ways of adding a mode to an expansion. Each returns its gain, 0 if it found none."""
 
-import os
-
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.expansion import Expansion
-from pgd_fenicsx.tensor.family import Family
+from pgd_fenicsx.tensor.family import EXACT, Family
 
-_TOLERATED = float(os.environ.get("TOL", 10))
-_SWEEPS = int(os.environ.get("SWEEPS", 2))
-_STEPS = int(os.environ.get("STEPS", 2))
-_START = os.environ.get("START", "smooth")
-_CG = float(os.environ.get("CG", 0.3))
+# How many kinds of start the fixed point takes in turn.
+STARTS = 3
 
+# One factorisation stands in for every matrix that it preconditions to this condition number.
+_TOLERATED = 10.0
 
-def _best_in_plane(
-    expansion: Expansion, family: Family, s: Array, tolerated: float, accuracy: float
-) -> Array:
-    """The r for which u + r ⊗ s gains most, by conjugate gradients with a nearby factorisation."""
-    operator = expansion.operator
-    weights = operator.weights(s)
-    solver, _ = family.solvers.near(weights, tolerated)
-    residual = expansion.in_plane_residual(s)
-    direction = solver.solve(residual)
-    if accuracy >= 1:
-        return direction
-    r, gain = np.zeros_like(direction), 0.0
-    promise = total(operator.comm, direction @ residual)
-    for _ in range(20):
-        image = operator.apply(weights, direction)
-        curvature = total(operator.comm, direction @ image)
-        if not (promise > 0 and curvature > 0):
-            break
-        length = promise / curvature
-        r += length * direction
-        gain += length * promise
-        residual = residual - length * image
-        step = solver.solve(residual)
-        promise, previous = total(operator.comm, step @ residual), promise
-        if length * promise <= accuracy**2 * gain:
-            break
-        direction = step + promise / previous * direction
-    return r
+# The fixed point goes on while a step multiplies the gain by this much, for this many steps.
+_PROGRESS, _STEPS = 2.0, 6
 
 
 def _unit(s: Array) -> Array:
     return s / np.abs(s).max()
 
 
+def add_updated_mode(
+    expansion: Expansion, family_index: int, attempt: int, max_steps: int
+) -> float:
+    """A few inexact fixed-point steps for an in-plane vector, then the Galerkin update.
+
+    The update makes up for what the steps lack, much as a Krylov method does for its
+    preconditioner.
+    """
+    operator, family = expansion.operator, expansion.space.families[family_index]
+    s = _start(expansion, family, attempt)
+    if not s.any():
+        return 0.0
+    gain = 0.0
+    for _ in range(min(_STEPS, max_steps)):
+        previous = gain
+        solver = family.solvers.near(operator.weights(_unit(s)), _TOLERATED)
+        r = solver.solve(expansion.in_plane_residual(_unit(s)))
+        s, gain = expansion.best_thickness(r, family.free)
+        if gain <= 0:
+            return 0.0
+        if gain < _PROGRESS * previous:
+            break
+    return expansion.update() if expansion.extend(r, family_index) else 0.0
+
+
+def _start(expansion: Expansion, family: Family, attempt: int) -> Array:
+    """The fixed point finds only what lies near its start, so three kinds of start take turns."""
+    turn, random = attempt % STARTS, np.random.default_rng(attempt)
+    if turn == 1 and expansion.rank and (newest := expansion.thickness[-1] * family.free).any():
+        return newest
+    if turn == 2:
+        return _rough_start(expansion, family, random)
+    x, waves = expansion.operator.coordinate, np.arange(4)
+    amplitudes = random.normal(size=len(waves)) / (1 + waves) ** 2
+    s = np.cos(np.pi * np.outer(x, waves)) @ amplitudes if attempt else 1 + x / 10
+    for held in x[~family.free]:
+        s *= x - held
+    return s
+
+
+def _rough_start(expansion: Expansion, family: Family, random: np.random.Generator) -> Array:
+    """Fixed-point steps with only the diagonal find residuals that lie in a few small cells."""
+    operator, s = expansion.operator, random.normal(size=len(family.free)) * family.free
+    for _ in range(2 if s.any() else 0):
+        diagonal = operator.safe_weights(operator.weights(_unit(s))) @ operator.diagonals
+        r = family.space.relax(diagonal, expansion.in_plane_residual(_unit(s)))
+        better, gain = expansion.best_thickness(r, family.free)
+        s = better if gain > 0 else s
+    return s
+
+
 def add_greedy_mode(expansion: Expansion, tolerance: float, max_steps: int) -> float:
     """The article's step: the best single product, by a fixed point, from the best family."""
-    modes = [
-        _fixed_point(expansion, family, tolerance, max_steps) for family in expansion.space.families
-    ]
-    family = int(np.argmax([gain for _, _, gain in modes]))
-    r, s, gain = modes[family]
+    families = expansion.space.families
+    modes = [_fixed_point(expansion, family, tolerance, max_steps) for family in families]
+    best = int(np.argmax([gain for _, _, gain in modes]))
+    r, s, gain = modes[best]
     if gain > 0:
-        expansion.append(expansion.space.families[family].restore(r), s, family, gain)
+        expansion.append(families[best].restore(r), s, best, gain)
         gain += expansion.update(seeds_only=True)
     return gain
 
@@ -72,7 +93,7 @@ def _fixed_point(
     s = (1 + operator.coordinate) * family.free
     r, gain, last = np.zeros(expansion.in_plane.shape[1]), 0.0, None
     for _ in range(max_steps if s.any() else 0):
-        r = _best_in_plane(expansion, family, _unit(s), 1 + 1e-9, 1e-6)
+        r = _best_in_plane(expansion, family, _unit(s))
         s, gain = expansion.best_thickness(r, family.free)
         if gain <= 0:
             break
@@ -86,30 +107,27 @@ def _fixed_point(
     return r, s, gain
 
 
-def add_updated_mode(expansion: Expansion, family_index: int, attempt: int) -> float:
-    """A few inexact fixed-point steps for an in-plane vector, then the Galerkin update."""
-    operator, family = expansion.operator, expansion.space.families[family_index]
-    random = np.random.default_rng(attempt)
-    x = operator.coordinate
-    s = np.cos(np.pi * np.outer(x, np.arange(4))) @ (
-        random.normal(size=4) / (1 + np.arange(4)) ** 2
-    )
-    if attempt == 0:
-        s = 1 + x
-    if _START == "last" and expansion.rank and attempt % 2:
-        s = expansion.thickness[-1]
-    s = s * family.free
-    if not s.any():
-        return 0.0
-    for _ in range(_SWEEPS):
-        diagonal = operator.safe_weights(operator.weights(_unit(s))) @ operator.diagonals
-        r = family.space.relax(diagonal, expansion.in_plane_residual(_unit(s)))
-        better, gain = expansion.best_thickness(r, family.free)
-        if gain > 0:
-            s = better
-    for _ in range(_STEPS):
-        r = _best_in_plane(expansion, family, _unit(s), _TOLERATED, _CG)
-        s, gain = expansion.best_thickness(r, family.free)
-        if gain <= 0:
-            return 0.0
-    return expansion.update() if expansion.extend(r, family_index) else 0.0
+def _best_in_plane(expansion: Expansion, family: Family, s: Array) -> Array:
+    """The r for which u + r ⊗ s gains most. Conjugate gradients add what the solver leaves out."""
+    operator = expansion.operator
+    weights = operator.weights(s)
+    solver = family.solvers.near(weights, EXACT)
+    residual = expansion.in_plane_residual(s)
+    direction = solver.solve(residual)
+    r, gain = np.zeros_like(direction), 0.0
+    promise = total(operator.comm, direction @ residual)
+    for _ in range(20):
+        image = operator.apply(weights, direction)
+        curvature = total(operator.comm, direction @ image)
+        if not (promise > 0 and curvature > 0):
+            break
+        length = promise / curvature
+        r += length * direction
+        gain += length * promise
+        residual = residual - length * image
+        step = solver.solve(residual)
+        promise, previous = total(operator.comm, step @ residual), promise
+        if length * promise <= 1e-12 * gain:
+            break
+        direction = step + promise / previous * direction
+    return r

@@ -121,6 +121,32 @@ class Expansion:
         """Add r to the in-plane basis, with no change to u, unless the basis spans it already."""
         return self._extend(r, self.space.families[family].free, family)
 
+    def adopt(self, vectors: Array, families: Array) -> None:
+        """Add to the in-plane basis vectors that are independent already; u does not change."""
+        for r, index in zip(vectors, families, strict=True):
+            family = self.space.families[index]
+            self._store(family.restore(r), np.zeros(len(family.free)), family.free, index)
+
+    def principal(self, loss: float) -> tuple[Array, Array]:
+        """Few in-plane vectors, and their families, that give up at most this much of the gain."""
+        operator, families = self.operator, self._family[self._seeds :]
+        mixing = np.zeros((self.rank, len(self.thickness)))
+        for family in np.unique(families):
+            rows = np.flatnonzero(families == family)
+            own = rows + self._seeds
+            sizes = np.einsum("jii->j", self._reduced[:, own][:, :, own]) * operator.definite
+            gram = np.tensordot(sizes, self._products[:, own], 1) @ self.thickness[own].T
+            mixing[np.ix_(rows, own)] = np.linalg.eigh(gram)[1].T
+        thickness = mixing @ self.thickness
+        in_plane = mixing @ self._reduced @ mixing.T
+        energy = (
+            in_plane * (thickness @ operator.thickness_products(thickness).swapaxes(1, 2))
+        ).sum(0)
+        order = np.argsort(energy.diagonal())
+        lost = energy[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1).diagonal()
+        kept = order[np.maximum.accumulate(lost) > loss][::-1]
+        return mixing[kept] @ self.in_plane, families[kept]
+
     def _extend(self, r: Array, free: Array, family: int) -> bool:
         operator, restore = self.operator, self.space.families[family].restore
         contained = self._family >= family

@@ -17,6 +17,9 @@ from pgd_fenicsx.tensor.petsc import SparseSolver
 _KEPT_ENTRIES = 1_000_000
 _KEPT_COUNT = 12
 
+# The condition number that asks for a factorisation of the very matrix.
+EXACT = 1 + 1e-9
+
 
 class Solver(Protocol):
     """An approximate inverse of an in-plane matrix, from functionals to functions of the space."""
@@ -58,7 +61,7 @@ class Conforming:
         return self.free * self.layout.accumulate(rhs) / np.where(diagonal > 0, diagonal, 1)
 
     def restore(self, r: Array, solver: Callable[[], Any]) -> Array:
-        return self.layout.share(r)
+        return self.layout.share(r) * self.free
 
 
 class Factorisations:
@@ -75,8 +78,8 @@ class Factorisations:
         self._probes = np.hstack([sample * flat, sample * ~flat])
         self.count = 0
 
-    def near(self, weights: Array, tolerated: float) -> tuple[Solver, float]:
-        """A solver, and an estimate (at most `tolerated`) of the condition number it leaves."""
+    def near(self, weights: Array, tolerated: float) -> Solver:
+        """A solver that, going by the diagonals, leaves at most this condition number."""
         weights = self._operator.safe_weights(weights)
         probe = weights @ self._probes
         if self._kept:
@@ -88,12 +91,12 @@ class Factorisations:
             best = int(np.argmin(spreads))
             if spreads[best] <= tolerated:
                 self._kept.append(self._kept.pop(best))
-                return self._kept[-1][1], float(spreads[best])
+                return self._kept[-1][1]
         if len(self._kept) == self._capacity:
             self._kept.pop(0)[1].close()
         self._kept.append((probe, self._factorise(weights)))
         self.count += 1
-        return self._kept[-1][1], 1.0
+        return self._kept[-1][1]
 
     def close(self) -> None:
         while self._kept:
@@ -110,4 +113,4 @@ class Family:
 
     def restore(self, r: Array) -> Array:
         """Bring back into the in-plane space a function that rounding took out of it."""
-        return self.space.restore(r, lambda: self.solvers.near(self._reference, np.inf)[0])
+        return self.space.restore(r, lambda: self.solvers.near(self._reference, np.inf))

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from pgd_fenicsx.arrays import Array, chunks
 from pgd_fenicsx.errors import SolverError
 from pgd_fenicsx.parallel import Layout, largest, total
+from pgd_fenicsx.tensor.blocks import alike_cells, dense_blocks
 from pgd_fenicsx.tensor.operator import Operator
 from pgd_fenicsx.tensor.petsc import SparseSolver
 
@@ -90,39 +91,60 @@ class Hybrid:
     def _cells(self, r: Array) -> Array:
         return r.reshape(-1, len(self.basis))
 
-    def _matrices(self, weights: Array, cells: slice) -> Array:
-        """The cells' blocks of Σⱼ weights[j] Aⱼ."""
-        size = len(self.basis)
-        blocks = np.zeros((cells.stop - cells.start, size, size))
+    @cached_property
+    def kinds(self) -> tuple[Array, Array]:
+        """One cell of each kind, and the kind of each cell."""
+        matrices = [term.in_plane for term in self.operator.terms if term.definite]
+        return alike_cells(matrices, len(self.joints.index))
+
+    def _blocks(self, weights: Array, cells: Array) -> Array:
+        """These cells' blocks of Σⱼ weights[j] Aⱼ."""
+        blocks = np.zeros((len(cells), *self.basis.shape))
         for weight, term in zip(weights, self.operator.terms, strict=True):
             if weight:
-                starts = term.in_plane.indptr[cells.start : cells.stop + 1]
-                data = weight * term.in_plane.data[starts[0] : starts[-1]]
-                blocks[slice(None) if len(data) == len(blocks) else np.diff(starts) > 0] += data
+                blocks += weight * dense_blocks(term.in_plane, cells)
         return blocks
 
     def inverses(self, weights: Array) -> Array:
-        """The inverse of each cell's block, within the constraint if there is one."""
-        size, kernel = len(self.basis), self.kernel
+        """The inverse of the block of each kind of cell, within the constraint if there is one."""
+        size, kernel, (examples, _) = len(self.basis), self.kernel, self.kinds
         basis = self.basis if self.pins is None else self.basis[:, :kernel]
-        inverses = np.empty((len(self.joints.index), size, size))
-        for cells in chunks(len(inverses), 1 + 50_000 // size**2):
-            blocks = _congruent(self._matrices(weights * ~self.blind, cells), basis)
+        inverses = np.empty((len(examples), size, size))
+        for rows in chunks(len(inverses), 1 + 50_000 // size**2):
+            blocks = _congruent(self._blocks(weights * ~self.blind, examples[rows]), basis)
             if self.pins is None:
-                stiff = self._matrices(weights * self.blind, cells)
+                stiff = self._blocks(weights * self.blind, examples[rows])
                 blocks[:, kernel:, kernel:] += _congruent(stiff, basis[:, kernel:])
-            inverses[cells] = _congruent(np.linalg.inv(blocks), basis.T)
+            inverses[rows] = _congruent(np.linalg.inv(blocks), basis.T)
         return inverses
+
+    @cached_property
+    def _groups(self) -> list[Array] | None:
+        """The cells of each kind, if the kinds are few enough for a matrix product each."""
+        examples, kinds = self.kinds
+        if len(examples) * 4000 > len(kinds) * len(self.basis) ** 2:
+            return None
+        return np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+
+    def per_cell(self, blocks: Array, x: Array) -> Array:
+        """Apply the first columns of the block of each cell's kind to that cell's row of x."""
+        result, blocks = np.empty((len(x), len(self.basis))), blocks[:, :, : x.shape[1]]
+        if self._groups is not None:
+            for block, cells in zip(blocks, self._groups, strict=False):
+                result[cells] = x.take(cells, axis=0) @ block.T
+            return result
+        for rows in chunks(len(x), 1 + 50_000 // len(self.basis) ** 2):
+            np.einsum("cij,cj->ci", blocks[self.kinds[1][rows]], x[rows], out=result[rows])
+        return result
 
     def factorise(self, weights: Array) -> "HybridSolver":
         return HybridSolver(self, weights)
 
     def relax(self, diagonal: Array, rhs: Array) -> Array:
-        joints, diagonal, rhs = self.joints, self._cells(diagonal), self._cells(rhs)
+        joints, diagonal = self.joints, self._cells(diagonal)
         shared = slice(joints.index.shape[1])
         # With the jump shared out in proportion to 1 / diagonal, this is the joined space's step.
-        x = rhs / diagonal
-        compliance = joints.sums(1 / diagonal)
+        x, compliance = self._cells(rhs) / diagonal, joints.sums(1 / diagonal)
         force = joints.jumps(x) / np.where(compliance > 0, compliance, 1)
         x[:, shared] -= joints.sign * force[joints.index] / diagonal[:, shared]
         return x.ravel()
@@ -162,7 +184,7 @@ class HybridSolver:
             self._stiffness = joints.sums(diagonal)[: joints.layout.owned]
         else:
             self._free = self._free & ~space.pins
-        blocks = self._inverses[:, :shared, :shared] * joints.sign[:, :, None]
+        blocks = self._inverses[:, :shared, :shared][space.kinds[1]] * joints.sign[:, :, None]
         blocks *= joints.sign[:, None, :]
         rows, columns = np.repeat(joints.index, shared, axis=1), np.tile(joints.index, shared)
         matrix = sp.csr_array(
@@ -175,11 +197,11 @@ class HybridSolver:
         joints = self._space.joints
         multipliers = self._multipliers.solve(joints.local_jumps(x - prescribed))
         forces = joints.sign * multipliers[joints.index]
-        return x - np.einsum("cij,cj->ci", self._inverses[:, :, : forces.shape[1]], forces)
+        return x - self._space.per_cell(self._inverses, forces)
 
     def solve(self, rhs: Array) -> Array:
         space, comm = self._space, self._space.operator.comm
-        x = np.einsum("cij,cj->ci", self._inverses, rhs.reshape(-1, len(space.basis)))
+        x = space.per_cell(self._inverses, rhs.reshape(-1, len(space.basis)))
         if space.pins is not None:
             return self.balance(x)
         # Averaging away a jump that an inexact solve leaves can cost more than the mode gains.
@@ -195,7 +217,7 @@ class HybridSolver:
         """Add to x the kernel functions of least energy that give it the jumps of `prescribed`."""
         space = self._space
         forces = space.operator.apply(weights * ~space.blind, x.ravel()).reshape(x.shape)
-        return self.balance(x - np.einsum("cij,cj->ci", self._inverses, forces), prescribed)
+        return self.balance(x - space.per_cell(self._inverses, forces), prescribed)
 
     def balance(self, x: Array, prescribed: Array | float = 0.0) -> Array:
         """Add kernel functions to x until, to within rounding, it has the jumps of `prescribed`."""

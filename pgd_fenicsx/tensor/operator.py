@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.banded import Bands
+from pgd_fenicsx.tensor.blocks import Matrix
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 # Least share of the flat terms in a matrix that is factorised: without them it may be singular.
@@ -31,14 +32,14 @@ class Term:
             in transposed pairs, and are left out of preconditioners.
     """
 
-    in_plane: sp.sparray
+    in_plane: Matrix
     thickness: sp.csr_array
     size: float
     flat: bool = False
     definite: bool = True
 
     @cached_property
-    def transposed(self) -> sp.sparray:
+    def transposed(self) -> Matrix:
         """Aᵀ."""
         return self.in_plane if self.definite else self.in_plane.T
 
