@@ -1,0 +1,107 @@
+"""Importing the package without a usable FEniCSx gives one message, which names the remedy."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.serial
+
+ROOT = Path(__file__).parents[1]
+
+# Stand-ins for a FEniCSx that would do. Each case replaces one file, or removes it.
+USABLE = {
+    "mpi4py.py": "MPI = None",
+    "dolfinx.py": "__version__ = '0.11.0.post0'",
+    "petsc4py.py": "class PETSc: ScalarType = 'float64'",
+    "numpy.py": "dtype, float64 = str, 'float64'",
+}
+DEFECTS = {
+    "No module named 'mpi4py'": dict.fromkeys(USABLE),
+    "No module named 'dolfinx'": {"dolfinx.py": None},
+    "No module named 'petsc4py'": {"petsc4py.py": None},
+    "missing or hidden": {"dolfinx.py": None, "dolfinx/notes.txt": "just a folder"},
+    "cannot load MPI": {"mpi4py.py": "raise RuntimeError('cannot load MPI')"},
+    "dtype size changed": {"petsc4py.py": "raise ValueError('dtype size changed')"},
+    "dolfinx 0.8.0 is not supported": {"dolfinx.py": "__version__ = '0.8.0'"},
+    "dolfinx 0.10.0 is not supported": {"dolfinx.py": "__version__ = '0.10.0'"},
+    "dolfinx 0.12rc1 is not supported": {"dolfinx.py": "__version__ = '0.12rc1'"},
+    "complex128 scalars": {"petsc4py.py": "class PETSc: ScalarType = 'complex128'"},
+    "float32 scalars": {"petsc4py.py": "class PETSc: ScalarType = 'float32'"},
+}
+
+
+def write(folder, files):
+    for name, text in files.items():
+        if text is not None:
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_text(text)
+
+
+def execute(command, folder, **environment):
+    environment = os.environ | {"PYTHONPATH": str(folder)} | environment
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=60
+    )
+
+
+def python(folder, *arguments):
+    """Runs an interpreter that sees the folder and this package, and nothing that is installed."""
+    path = os.pathsep.join([str(folder), str(ROOT)])
+    return execute([sys.executable, "-S", *arguments], folder, PYTHONPATH=path)
+
+
+@pytest.mark.parametrize("cause", DEFECTS)
+def test_import_names_the_cause_and_the_remedy(tmp_path, cause):
+    write(tmp_path, USABLE | DEFECTS[cause])
+    done = python(tmp_path, "-c", "import pgd_fenicsx")
+    assert done.returncode == 1
+    assert done.stderr.count("Traceback") == 1
+    message = done.stderr.splitlines()[-1]
+    assert message.startswith("ImportError: ")
+    for words in (cause, "dolfinx 0.9 or 0.11", ".[binary]", "Dockerfile"):
+        assert words in message
+
+
+@pytest.mark.parametrize("version", ["0.9.0", "0.11.0", "0.11.0.post0"])
+def test_supported_versions_are_accepted(tmp_path, version):
+    write(tmp_path, USABLE | {"dolfinx.py": f"__version__ = {version!r}"})
+    done = python(tmp_path, "-P", ROOT / "pgd_fenicsx" / "installation.py")
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """What `run` needs of a checkout, before its first use."""
+    (tmp_path / "pgd_fenicsx").mkdir()
+    for name in ("run", "pyproject.toml", "pgd_fenicsx/installation.py"):
+        shutil.copy(ROOT / name, tmp_path / name)
+    return tmp_path
+
+
+def test_run_installs_nothing_for_an_interpreter_with_another_fenicsx(checkout):
+    write(checkout, USABLE | {"dolfinx.py": "__version__ = '0.8.0'"})
+    done = execute(["./run", "true"], checkout, PYTHON=sys.executable)
+    assert done.returncode == 1
+    (message,) = done.stderr.splitlines()
+    assert "dolfinx 0.8.0 is not supported" in message
+    assert not (checkout / ".venv").exists()
+
+
+def test_run_says_what_is_missing(checkout):
+    done = execute(["./run", "true"], checkout, PYTHON=shutil.which("false"))
+    assert done.returncode == 1
+    (message,) = done.stderr.splitlines()
+    assert "usable FEniCSx" in message
+    assert "Dockerfile" in message
+
+
+def test_run_keeps_an_environment_that_it_did_not_make(checkout):
+    write(checkout, {".venv/pyvenv.cfg": "mine"})
+    done = execute(["./run", "true"], checkout)
+    assert done.returncode == 1
+    assert "was not made by this script" in done.stderr
+    assert (checkout / ".venv" / "pyvenv.cfg").read_text() == "mine"
