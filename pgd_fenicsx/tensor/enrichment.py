@@ -16,6 +16,9 @@ _TOLERATED = 10.0
 # The fixed point goes on while a step multiplies the gain by this much, for this many steps.
 _PROGRESS, _STEPS = 2.0, 6
 
+# A first step that gains this share of what the last mode did needs no second.
+_LUCKY = 0.05
+
 
 def _unit(s: Array) -> Array:
     return s / np.abs(s).max()
@@ -34,14 +37,14 @@ def add_updated_mode(
     if not s.any():
         return 0.0
     gain = 0.0
-    for _ in range(min(_STEPS, max_steps)):
+    for step in range(min(_STEPS, max_steps)):
         previous = gain
         solver = family.solvers.near(operator.weights(_unit(s)), _TOLERATED)
         r = solver.solve(expansion.in_plane_residual(_unit(s)))
         s, gain = expansion.best_thickness(r, family.free)
         if gain <= 0:
             return 0.0
-        if gain < _PROGRESS * previous:
+        if gain < _PROGRESS * previous or (step == 0 and gain > _LUCKY * expansion.last_gain):
             break
     return expansion.update() if expansion.extend(r, family_index) else 0.0
 

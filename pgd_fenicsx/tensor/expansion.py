@@ -70,7 +70,7 @@ class Expansion:
             else:
                 self._extend(seed.in_plane, seed.free, 0)
         self._seeds = len(self.thickness)
-        self._gained = 0.0
+        self._gained = self.last_gain = 0.0
 
     @property
     def rank(self) -> int:
@@ -203,6 +203,7 @@ class Expansion:
         residual = self._reduced_load - (self._reduced @ self._products).sum(axis=0)
         change, gain = self._descend(self._reduced, solve, residual)
         self._set_thickness(self.thickness + change)
+        self.last_gain = gain
         self._gained += gain
         return gain
 

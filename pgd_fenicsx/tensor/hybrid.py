@@ -21,6 +21,9 @@ from pgd_fenicsx.tensor.petsc import SparseSolver
 # Jumps, relative to the largest entry, at which a constrained function is exact, and is accepted.
 _EXACT, _ACCEPTED = 2e-15, 1e-13
 
+# The share of a solution's energy that averaging its jumps may add.
+_HARMLESS = 1e-2
+
 
 @dataclass(frozen=True)
 class Joints:
@@ -177,7 +180,7 @@ class HybridSolver:
     def __init__(self, space: Hybrid, weights: Array) -> None:
         self._space, joints = space, space.joints
         self._inverses = space.inverses(weights)
-        shared = joints.index.shape[1]
+        shared, self._tighter = joints.index.shape[1], 1.0
         self._free = joints.count > 0
         if space.pins is None:
             diagonal = (weights @ space.operator.diagonals).reshape(-1, len(space.basis))
@@ -195,7 +198,7 @@ class HybridSolver:
     def _close_jumps(self, x: Array, prescribed: Array | float = 0.0) -> Array:
         """x plus the change of least energy that removes its jumps."""
         joints = self._space.joints
-        multipliers = self._multipliers.solve(joints.local_jumps(x - prescribed))
+        multipliers = self._multipliers.solve(joints.local_jumps(x - prescribed), self._tighter)
         forces = joints.sign * multipliers[joints.index]
         return x - self._space.per_cell(self._inverses, forces)
 
@@ -204,13 +207,16 @@ class HybridSolver:
         x = space.per_cell(self._inverses, rhs.reshape(-1, len(space.basis)))
         if space.pins is not None:
             return self.balance(x)
-        # Averaging away a jump that an inexact solve leaves can cost more than the mode gains.
+        # Averaging away the jumps of an inexact solve can cost more than the mode gains. What that
+        # took last time sets the accuracy asked for next time.
         for _ in range(4):
             x = self._close_jumps(x)
             jumps = space.joints.jumps(x)[: len(self._stiffness)]
             harm, energy = total(comm, [self._stiffness @ jumps**2 / 4, x.ravel() @ rhs])
-            if harm <= 1e-3 * energy:
+            if harm <= _HARMLESS * energy:
                 break
+            needed = np.sqrt(_HARMLESS * max(energy, 0) / harm) if harm else 1.0
+            self._tighter = max(self._tighter * needed / 3, 1e-6)
         return space.joints.join(x).ravel()
 
     def complete(self, x: Array, weights: Array, prescribed: Array | float) -> Array:

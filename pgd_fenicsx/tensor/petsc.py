@@ -8,30 +8,33 @@ from petsc4py import PETSc
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import SolverError
-from pgd_fenicsx.parallel import Layout, send
+from pgd_fenicsx.parallel import Layout, send, total
 
-# Unknowns above which multigrid beats a direct solver; see docs/performance.md.
-DIRECT_LIMIT = 150_000
+# Unknowns above which multigrid is used: for the lowest degree, whose rows have about 7 entries,
+# and for higher ones, on which it is less efficient.
+_DIRECT_LIMITS = 50_000, 400_000
+
+_ITERATIVE: dict[str, object] = {"ksp_type": "cg", "ksp_rtol": 1e-3, "ksp_max_it": 5000}
 
 # Keeps a matrix that is singular to within rounding positive definite.
 _SHIFT = 1e-14
 
 
-def _default_options(layout: Layout) -> dict[str, object]:
+def _default_options(layout: Layout, entries: float) -> dict[str, object]:
     has = PETSc.Sys.hasExternalPackage
-    if layout.global_size <= DIRECT_LIMIT:
-        direct = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    if layout.global_size <= _DIRECT_LIMITS[entries > 8 * layout.global_size]:
+        direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky"}
         if layout.comm.size == 1 and (layout.global_size < 500 or not has("mumps")):
             return direct | {"pc_factor_mat_ordering_type": "nd"}
         if has("mumps"):
             # On plane meshes AMD orders in a fraction of the time that better orderings take.
             return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
-    return {
-        "ksp_type": "cg",
-        "ksp_rtol": 1e-3,
-        "ksp_max_it": 1000,
+    return _ITERATIVE | {
         "pc_type": "gamg",
-        "pc_gamg_threshold": 0.02,
+        "pc_gamg_threshold": 0.01,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
     }
 
 
@@ -57,17 +60,19 @@ def _owned_rows(layout: Layout, matrix: sp.csr_array) -> sp.csr_array:
 class SparseSolver:
     """Solves with the sum of every rank's `matrix`, holding the entries that are not `free` at 0.
 
-    Options in PETSc's database that start with `prefix` override the defaults.
+    It overwrites `matrix`. PETSc options that start with `prefix` override the defaults.
     """
 
     def __init__(self, layout: Layout, matrix: sp.csr_array, free: Array, prefix: str) -> None:
         self._layout, self._free, self._prefix = layout, free, prefix
         diagonal = layout.accumulate(matrix.diagonal())
-        matrix = matrix.copy()
         matrix.data *= free[matrix.indices] & np.repeat(free, np.diff(matrix.indptr))
         addition = np.where(free, _SHIFT * diagonal, np.where(diagonal > 0, diagonal, 1.0))
         addition[layout.owned :] = 0
-        rows = _owned_rows(layout, matrix + sp.diags_array(addition, format="csr"))
+        places = np.arange(layout.size + 1, dtype=matrix.indices.dtype)
+        rows = _owned_rows(
+            layout, matrix + sp.csr_array((addition, places[:-1], places), matrix.shape)
+        )
         rows.sort_indices()
         sizes = (layout.owned, layout.global_size)
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
@@ -79,9 +84,9 @@ class SparseSolver:
         self._ksp.setOptionsPrefix(prefix)
         database = PETSc.Options(prefix)
         # The defaults belong together: a user who names a preconditioner gets none of its details.
-        defaults = _default_options(layout)
+        defaults = _default_options(layout, total(layout.comm, rows.nnz))
         if "pc_type" in database:
-            defaults = {"ksp_type": "cg", "ksp_rtol": 1e-3, "ksp_max_it": 10_000}
+            defaults = _ITERATIVE
         added = {key: value for key, value in defaults.items() if key not in database}
         try:
             for key, value in added.items():
@@ -94,10 +99,15 @@ class SparseSolver:
         finally:
             for key in added:
                 del database[key]
+        self._tolerance = self._ksp.rtol
 
-    def solve(self, rhs: Array) -> Array:
-        """The function that the matrix takes to the functional `rhs`."""
+    def solve(self, rhs: Array, tighter: float = 1.0) -> Array:
+        """The function that the matrix takes to the functional `rhs`.
+
+        `tighter` multiplies the relative tolerance of an iterative solver.
+        """
         layout = self._layout
+        self._ksp.setTolerances(rtol=self._tolerance * tighter)
         self._b.array[:] = (layout.accumulate(rhs) * self._free)[: layout.owned]
         self._ksp.solve(self._b, self._x)
         reason = self._ksp.getConvergedReason()
