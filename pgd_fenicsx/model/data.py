@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.factors import Factor
+from pgd_fenicsx.model.formulas import Formula
+from pgd_fenicsx.model.snapshots import Snapshot
 
+Factor = Formula | Snapshot
 Factors = tuple[Factor, ...]
 Key = tuple[Factors, Factors]
 

@@ -2,32 +2,23 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
-from math import prod
 
 from mpi4py import MPI
 
 import numpy as np
 
-from pgd_fenicsx.arrays import Array, chunks
-from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.data import Data, Factors
-from pgd_fenicsx.model.factors import Evaluator, Factor
+from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.model.composite import Integrand, project_by_patches
+from pgd_fenicsx.model.data import Data, Factor, Factors
+from pgd_fenicsx.model.formulas import Evaluator
 from pgd_fenicsx.model.meshes import Meshes, Zone
 from pgd_fenicsx.model.simplices import (
     Simplices,
     polynomial_count,
     polynomials,
     quadrature,
-    reference_vertices,
 )
 from pgd_fenicsx.parallel import together, total
-
-# A formula that is no polynomial is integrated on patches no wider than 1/_PATCHES of the plate.
-# They are halved until two rules agree to _TOLERANCE of the whole integral, within a _BUDGET.
-_PATCHES = {1: 512, 2: 24}
-_TOLERANCE = 1e-12
-_BUDGET = 40_000
 
 
 @dataclass(frozen=True)
@@ -74,13 +65,12 @@ class Projector:
         self.meshes = meshes
         self._evaluators: dict[Factor, Evaluator] = {}
 
-    def evaluator(self, factors: Factors) -> Evaluator:
+    def evaluator(self, factors: Factors) -> Integrand:
         """The product of some factors. What it returns does not communicate."""
         for factor in factors:
             if factor not in self._evaluators:
                 self._evaluators[factor] = factor.on(self.meshes)
-        parts = [self._evaluators[factor] for factor in factors]
-        return lambda cells, x: prod((f(cells, x) for f in parts), start=np.ones(x.shape[:-1]))
+        return Integrand(factors, tuple(self._evaluators[factor] for factor in factors))
 
     def products(self, data: Data, zone: Zone, degree: int) -> list[tuple[Projection, Projection]]:
         """Scalar data as a sum of products of an in-plane and a thickness projection."""
@@ -122,9 +112,7 @@ class Projector:
             rows, function = np.flatnonzero(scale), self.evaluator(factors)
             comm = meshes.comm if in_plane else MPI.COMM_SELF
             if own is None:
-                extent = meshes.extent if in_plane else meshes.z[-1] - meshes.z[0]
-                names = " times ".join(factor.name for factor in factors)
-                part, rest = _adaptive(comm, function, on[rows], degree, extent, names)
+                part, rest = project_by_patches(comm, function, on[rows], degree)
             else:
                 with together(comm):
                     part, rest = _exact(function, on[rows], degree, own)
@@ -146,102 +134,3 @@ def _exact(function: Evaluator, on: Simplices, degree: int, own: int) -> tuple[A
     if own <= degree:
         return coefficients, np.zeros(len(on))
     return coefficients, np.sqrt(weights @ (values - table.T @ coefficients) ** 2)
-
-
-@cache
-def _children(dim: int) -> Array:
-    """The vertices of a simplex's halves or quarters, as weights of its own vertices."""
-    pairs = {
-        1: [[(0, 0), (0, 1)], [(0, 1), (1, 1)]],
-        2: [
-            [(0, 0), (0, 1), (0, 2)],
-            [(0, 1), (1, 1), (1, 2)],
-            [(0, 2), (1, 2), (2, 2)],
-            [(1, 2), (0, 2), (0, 1)],
-        ],
-    }
-    return np.eye(dim + 1)[np.array(pairs[dim])].mean(axis=2)
-
-
-def _barycentric(points: Array) -> Array:
-    return np.column_stack([1 - points.sum(axis=1), points])
-
-
-def _adaptive(
-    comm: MPI.Comm, function: Evaluator, on: Simplices, degree: int, extent: float, name: str
-) -> tuple[Array, Array]:
-    """Coefficients and remainder of any function, by composite quadrature."""
-    points, weights = quadrature(on.dim, 8)
-    with together(comm):
-        mass = weights @ np.abs(function(on.cells, on.points(points))) @ on.size
-    mass = total(comm, mass)
-    coefficients, remainder = (
-        np.empty((polynomial_count(on.dim, degree), len(on))),
-        np.empty(len(on)),
-    )
-    with together(comm):
-        for rows in chunks(len(on), 4096):
-            leaves = _patches(function, on[rows], degree, extent, mass, name)
-            coefficients[:, rows], remainder[rows] = _project_patches(leaves, on[rows], degree)
-    return coefficients, remainder
-
-
-# Patches of one size: their simplices, reference vertices, and the values at the points of _rule.
-_Patches = tuple[Array, Array, Array]
-
-
-def _rule(dim: int, degree: int) -> tuple[Array, Array]:
-    points, weights = quadrature(dim, 2 * degree + 14)
-    return _barycentric(points), weights
-
-
-def _patches(
-    function: Evaluator, on: Simplices, degree: int, extent: float, mass: float, name: str
-) -> list[_Patches]:
-    """Subdivide until quadrature has converged; one entry for each depth."""
-    fine, fine_weights = _rule(on.dim, degree)
-    coarse, coarse_weights = _rule(on.dim, degree - 2)
-    owners = np.arange(len(on))
-    corners = np.broadcast_to(reference_vertices(on.dim), (len(on), on.dim + 1, on.dim))
-    leaves: list[_Patches] = []
-    spent, found = 0, 0.0
-    for depth in range(50):
-        ready = on.diameter[owners] <= 2**depth * extent / _PATCHES[on.dim]
-        cells, size = on.cells[owners[ready]], on.size[owners[ready]] / 2 ** (on.dim * depth)
-        simplex = on.vertices[owners[ready]]
-        vertices = simplex[:, :1] + corners[ready] @ (simplex[:, 1:] - simplex[:, :1])
-        values = function(cells, np.tensordot(fine, vertices, (1, 1)))
-        check = function(cells, np.tensordot(coarse, vertices, (1, 1)))
-        masses = size * (fine_weights @ np.abs(values))
-        error = size * np.abs(fine_weights @ values - coarse_weights @ check)
-        good = error <= _TOLERANCE * max(mass, found + masses.sum())
-        found, spent = found + masses[good].sum(), spent + int((~good).sum())
-        done = ready.copy()
-        done[ready] = good
-        leaves.append((owners[done], corners[done], values[:, good]))
-        if done.all():
-            return leaves
-        if spent > _BUDGET:
-            break
-        corners = (_children(on.dim) @ corners[~done, None]).reshape(-1, on.dim + 1, on.dim)
-        owners = np.repeat(owners[~done], 2**on.dim)
-    raise ProblemError(
-        f"{name} cannot be integrated reliably: it jumps or is singular inside a cell. Let the "
-        "mesh follow the jump, and give the value by region or by layer."
-    )
-
-
-def _project_patches(leaves: list[_Patches], on: Simplices, degree: int) -> tuple[Array, Array]:
-    points, weights = _rule(on.dim, degree)
-    coefficients, squares = np.zeros((len(on), polynomial_count(on.dim, degree))), np.zeros(len(on))
-    tables = []
-    for depth, (owners, corners, values) in enumerate(leaves):
-        distinct, which = np.unique(corners, axis=0, return_inverse=True)
-        table = polynomials(degree, (points @ distinct).reshape(-1, on.dim))
-        tables.append(table.T.reshape(len(distinct), len(points), len(table))[which.ravel()])
-        moments = np.einsum("qn,nqp->np", values * weights[:, None], tables[-1])
-        np.add.at(coefficients, owners, moments / 2 ** (on.dim * depth))
-    for depth, ((owners, _, values), table) in enumerate(zip(leaves, tables, strict=True)):
-        rest = values - np.einsum("nqp,np->qn", table, coefficients[owners])
-        np.add.at(squares, owners, weights @ rest**2 / 2 ** (on.dim * depth))
-    return coefficients.T, np.sqrt(squares)

@@ -10,9 +10,10 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.model.data import Data, Factors, Key
-from pgd_fenicsx.model.factors import Formula, snapshots, symbolic
+from pgd_fenicsx.model.formulas import formulas
 from pgd_fenicsx.model.meshes import Meshes, Zone
 from pgd_fenicsx.model.parts import Part, Volume
+from pgd_fenicsx.model.snapshots import snapshots
 from pgd_fenicsx.model.values import Separated, Value
 from pgd_fenicsx.parallel import together
 
@@ -96,7 +97,7 @@ class Reader:
                 components = snapshots(source, self._meshes, name)
             else:
                 with together(self._meshes.comm):
-                    components = _formulas(
+                    components = formulas(
                         source, 1 if scalar else self._meshes.dim - 1, scalar, name
                     )
             self._read[id(source), scalar] = source, components
@@ -122,16 +123,6 @@ class Reader:
             "tensor": f"a scalar, a diagonal of length {d} or a {d} × {d} matrix (z comes last)",
         }.get(shape, "a scalar")
         raise ProblemError(f"{name} has shape {value.shape}, but must be {wanted}.")
-
-
-def _formulas(function: Any, dim: int, scalar: bool, name: str) -> Array:
-    expression = symbolic(function, dim, scalar, name)
-    components = np.empty(expression.ufl_shape, dtype=object)
-    for index in np.ndindex(components.shape):
-        formula = Formula(expression[index] if index else expression, dim, name)
-        constant = formula.degree == 0
-        components[index] = float(formula.evaluate(np.zeros(dim))) if constant else formula
-    return components
 
 
 def _numbers(value: Value, name: str) -> Array:
