@@ -11,7 +11,8 @@ USER root
 # Mesa renders off screen. FEniCSx compiles its forms, with a C compiler and Python's headers.
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev libegl1 libgl1 libgl1-mesa-dri python3-dev python3-venv \
+        ca-certificates gcc libc6-dev libegl1 libgl1 libgl1-mesa-dri passwd python3-dev \
+        python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
 # `run` uses the base's dolfinx, and installs the `binary` extra only if there is none.
