@@ -1,5 +1,6 @@
 """Collective building blocks: shared errors, sums, and moving rows between ranks."""
 
+import hashlib
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ import dolfinx
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.errors import ProblemError
 
 
 @contextmanager
@@ -34,6 +36,17 @@ def _portable(error: Exception | None) -> Exception:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def require_same(comm: MPI.Comm, name: str, *values: Any) -> None:
+    """Refuse numbers, strings or arrays that differ between ranks, which would then part ways."""
+    if comm.size == 1:
+        return
+    digest = hashlib.sha256()
+    for value in map(np.asarray, values):
+        digest.update((value + 0.0 if value.dtype.kind == "f" else value).tobytes())
+    if len(set(comm.allgather(digest.digest()))) > 1:
+        raise ProblemError(f"{name}: the ranks passed different ones. All must pass the same.")
 
 
 def total(comm: MPI.Comm, values: Any, op: MPI.Op = MPI.SUM) -> Any:

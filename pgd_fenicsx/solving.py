@@ -15,7 +15,7 @@ from pgd_fenicsx.model.diffusion import Diffusion
 from pgd_fenicsx.model.goals import Quantity
 from pgd_fenicsx.model.levelling import levelled, levelled_adjoint
 from pgd_fenicsx.options import Options, real_number, whole_number
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import require_same, together
 from pgd_fenicsx.solution.solution import Solution
 from pgd_fenicsx.solution.source import solved
 
@@ -44,6 +44,7 @@ def solve(
         rtol, atol = real_number("rtol", rtol, 0), real_number("atol", atol, 0)
         if rtol == atol == 0:
             raise ProblemError("rtol and atol are both zero. Make one of them positive.")
+    require_same(meshes.comm, "The tolerances and the goal", rtol, atol, goal is None)
     with single_threaded(), History(meshes.comm, options.progress) as history:
         load = levelled(problem._load, meshes, medium)
         adjoint = None if goal is None else levelled_adjoint(goal, problem, load, meshes)
@@ -70,6 +71,7 @@ def approximate(
     with together(meshes.comm):
         modes = whole_number("modes", modes, 0)
         flux_modes = modes + 1 if flux_modes is None else whole_number("flux_modes", flux_modes, 0)
+    require_same(meshes.comm, "The numbers of modes", modes, flux_modes)
     with single_threaded(), History(meshes.comm, options.progress) as history:
         load = levelled(problem._load, meshes, medium)
         resolved(meshes, medium, replace(options, max_refinements=0))
@@ -87,4 +89,6 @@ def _checked(problem: Diffusion, options: Options | None) -> Options:
     with together(problem.plate.mesh.comm):
         if not isinstance(options, Options | None):
             raise ProblemError(f"options must be an Options, not {options!r}.")
-    return options or Options()
+    options = options or Options()
+    require_same(problem.plate.mesh.comm, "The options", repr(replace(options, progress=True)))
+    return options

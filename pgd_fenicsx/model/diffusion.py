@@ -16,7 +16,7 @@ from pgd_fenicsx.model.plate import Plate
 from pgd_fenicsx.model.projection import Projector
 from pgd_fenicsx.model.reading import Entry, Reader, Shape, entries
 from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Value
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import require_same, together
 
 BOUNDARY = (Zone.FACES, Zone.SIDES)
 
@@ -105,6 +105,7 @@ class Diffusion:
             sources = entries(meshes, source, "source", [Zone.VOLUME])
             conditions = entries(meshes, {} if boundary is None else boundary, "boundary", BOUNDARY)
             kinds = {zone: _kinds(meshes, zone, conditions) for zone in Zone}
+        require_same(meshes.comm, "The kinds of condition", *kinds.values())
         reader = Reader(meshes)
 
         def read(zone: Zone, attribute: str, shape: Shape = "scalar") -> Data:

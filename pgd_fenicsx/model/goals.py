@@ -13,8 +13,9 @@ from pgd_fenicsx.model.diffusion import BOUNDARY, Kind, Load, Medium, no_data
 from pgd_fenicsx.model.meshes import Meshes, Zone
 from pgd_fenicsx.model.parts import Part
 from pgd_fenicsx.model.projection import Projector
-from pgd_fenicsx.model.reading import Reader, entries
+from pgd_fenicsx.model.reading import Reader, Shape, entries
 from pgd_fenicsx.model.values import Value
+from pgd_fenicsx.parallel import require_same, together
 
 
 @dataclass(frozen=True)
@@ -77,10 +78,14 @@ class Functional:
 
 def functional(goal: Quantity, meshes: Meshes, medium: Medium, primal: Load) -> Functional:
     """Check a goal against a problem, and write it in the one form that the bounds take."""
-    if not isinstance(goal, Quantity):
-        raise ProblemError(
-            f"A goal must be a Mean, Integral, MeanGradient, BoundaryFlux or Goal, not {goal!r}."
-        )
+    with together(meshes.comm):
+        if not isinstance(goal, Quantity):
+            raise ProblemError(
+                "A goal must be a Mean, Integral, MeanGradient, BoundaryFlux or Goal, not "
+                f"{goal!r}."
+            )
+        selected = () if isinstance(goal, Goal) else meshes.select(goal.part)
+    require_same(meshes.comm, "The goal", type(goal).__name__, *selected[1:])
     heat, flux = no_data(), Data()
     if isinstance(goal, Goal):
         heat, flux = _extractors(goal, meshes, medium)
@@ -115,22 +120,19 @@ def _direction(goal: MeanGradient, meshes: Meshes) -> Array:
 
 
 def _extractors(goal: Goal, meshes: Meshes, medium: Medium) -> tuple[dict[Zone, Data], Data]:
-    reader, heat, flux = Reader(meshes), no_data(), Data()
-    volume = [Zone.VOLUME]
-    if goal.source is not None:
-        name = "The goal's source"
-        heat[Zone.VOLUME] = reader.data(entries(meshes, goal.source, name, volume), name)
-    if goal.boundary is not None:
-        name = "The goal's boundary"
-        items = entries(meshes, goal.boundary, name, BOUNDARY)
-        heat |= {zone: reader.data([e for e in items if e.zone is zone], name) for zone in BOUNDARY}
-    if goal.flux is not None:
-        name = "The goal's flux"
-        flux = reader.data(entries(meshes, goal.flux, name, volume), name, "vector")
-    if goal.potential is not None:
-        name = "The goal's potential"
-        potential = reader.data(entries(meshes, goal.potential, name, volume), name)
-        flux += medium.coefficients[Zone.VOLUME].times(potential.gradient(meshes.dim), "ij,j->i")
+    reader = Reader(meshes)
+
+    def read(attribute: str, zone: Zone, shape: Shape = "scalar") -> Data:
+        given, name = getattr(goal, attribute), f"The goal's {attribute}"
+        zones = BOUNDARY if zone in BOUNDARY else [zone]
+        with together(meshes.comm):
+            items = entries(meshes, {} if given is None else given, name, zones)
+        return reader.data([entry for entry in items if entry.zone is zone], name, shape)
+
+    heat = {zone: read("boundary" if zone in BOUNDARY else "source", zone) for zone in Zone}
+    slope = read("potential", Zone.VOLUME).gradient(meshes.dim)
+    flux = read("flux", Zone.VOLUME, "vector")
+    flux += medium.coefficients[Zone.VOLUME].times(slope, "ij,j->i")
     return heat, flux
 
 

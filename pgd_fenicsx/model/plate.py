@@ -16,7 +16,7 @@ from pgd_fenicsx.model.labelling import Selector, label_mesh
 from pgd_fenicsx.model.meshes import Meshes, follow_cells, owned_cells, simplex_mesh, subdivided
 from pgd_fenicsx.model.parts import Name
 from pgd_fenicsx.options import real_number, whole_number
-from pgd_fenicsx.parallel import largest, together, total
+from pgd_fenicsx.parallel import largest, require_same, together, total
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,7 @@ class Plate:
         with together(mesh.comm):
             self._layers = _checked_layers(layers)
             z, z_layers = _thickness_nodes(self._layers, real_number("z0", z0))
+        require_same(mesh.comm, "The layers", z)
         labels = label_mesh(mesh, regions, sides, cell_tags, facet_tags)
         names = tuple(layer.name for layer in self._layers)
         self._meshes = _as_simplices(Meshes(mesh, *labels, z, z_layers, names).rooted())

@@ -15,7 +15,7 @@ from pgd_fenicsx.model.meshes import Meshes, Zone
 from pgd_fenicsx.model.parts import Part, Volume
 from pgd_fenicsx.model.snapshots import snapshots
 from pgd_fenicsx.model.values import Separated, Value
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import require_same, together
 
 # A "coefficient" is a scalar that will be inverted, as a "tensor" will.
 Shape = Literal["scalar", "coefficient", "vector", "tensor"]
@@ -63,11 +63,15 @@ class Reader:
 
     def data(self, items: Iterable[Entry], name: str, shape: Shape = "scalar") -> Data:
         """The data that has each entry's value on its mask."""
-        return Data.of(
+        comm, items = self._meshes.comm, list(items)
+        require_same(comm, name, *(entry.mask for entry in items))
+        data = Data.of(
             (key, np.multiply.outer(entry.mask, coefficient))
             for entry in items
             for key, coefficient in self.terms(entry.value, f"{name} on {entry.part}", shape)
         )
+        require_same(comm, name, *data.tables.values())
+        return data
 
     def terms(self, value: Value, name: str, shape: Shape) -> Iterator[tuple[Key, Array]]:
         """A value as a sum of constant coefficients times scalar factors."""
@@ -86,7 +90,9 @@ class Reader:
                 for z, scale in self._expand(profile, f"The thickness factor of {name}", "scalar"):
                     yield from (((x, z), scale * coefficient) for x, coefficient in plane)
         else:
-            yield ((), ()), self._shaped(_numbers(value, name), name, shape)
+            with together(self._meshes.comm):
+                coefficient = self._shaped(_numbers(value, name), name, shape)
+            yield ((), ()), coefficient
 
     def _components(self, source: Any, name: str, scalar: bool = False) -> Array:
         """The components of a Function or a callable, as factors or numbers."""

@@ -11,7 +11,7 @@ import numpy as np
 from pgd_fenicsx.arrays import EPS, Array, chunks
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.model.meshes import Meshes
-from pgd_fenicsx.parallel import send, together, total
+from pgd_fenicsx.parallel import require_same, send, together, total
 from pgd_fenicsx.solution.separable import Places
 
 # How far outside the plate, relative to its size, a point still counts as on its boundary.
@@ -40,8 +40,7 @@ class Locator:
     def everywhere(self, field: Callable[[Places], Array], points: Any) -> Array:
         """A field at points that every rank passes alike."""
         comm, points = self._meshes.comm, self._checked(points)
-        if len(set(comm.allgather(hash(tuple(points.ravel().tolist()))))) > 1:
-            raise ProblemError("Every rank must pass the same points.")
+        require_same(comm, "The points", points)
         depth, values = self._local(field, points)
         deepest = total(comm, depth, MPI.MAX)
         self._require_inside(points, deepest)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import SolverError
-from pgd_fenicsx.parallel import Layout, send, total
+from pgd_fenicsx.parallel import Layout, largest, send, total
 
 # Unknowns above which multigrid is used: for the lowest degree, whose rows have about 7 entries,
 # and for higher ones, on which it is less efficient.
@@ -25,7 +25,7 @@ def _default_options(layout: Layout, entries: float) -> dict[str, object]:
     if layout.global_size <= _DIRECT_LIMITS[entries > 8 * layout.global_size]:
         direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky"}
         if layout.comm.size == 1 and (layout.global_size < 500 or not has("mumps")):
-            return direct | {"pc_factor_mat_ordering_type": "nd"}
+            return direct | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
         if has("mumps"):
             # On plane meshes AMD orders in a fraction of the time that better orderings take.
             return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
@@ -65,6 +65,9 @@ class SparseSolver:
 
     def __init__(self, layout: Layout, matrix: sp.csr_array, free: Array, prefix: str) -> None:
         self._layout, self._free, self._prefix = layout, free, prefix
+        # PETSc's thresholds for small pivots are absolute, and units are the user's choice.
+        self._scale = 1 / (largest(layout.comm, matrix.diagonal()) or 1.0)
+        matrix.data *= self._scale
         diagonal = layout.accumulate(matrix.diagonal())
         matrix.data *= free[matrix.indices] & np.repeat(free, np.diff(matrix.indptr))
         addition = np.where(free, _SHIFT * diagonal, np.where(diagonal > 0, diagonal, 1.0))
@@ -117,7 +120,7 @@ class SparseSolver:
                 f"An in-plane solve failed ({names.get(reason, reason)}). PETSc options with the "
                 f"prefix {self._prefix!r} choose another solver."
             )
-        return layout.share(self._x.array.copy()) * self._free
+        return layout.share(self._scale * self._x.array) * self._free
 
     def close(self) -> None:
         """Free the PETSc objects. This is collective, so it cannot be left to the collector."""
