@@ -1,0 +1,109 @@
+"""Limits, failures on one rank, failed linear solves, and what a solve leaves behind."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import cases
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from truth import homogeneous_error
+
+import pgd_fenicsx as pgd
+
+SCRIPTS = Path(__file__).parent / "scripts"
+
+
+@pytest.mark.parametrize(
+    "limit", [{"max_dofs": 20_000}, {"max_modes": 1}, {"max_refinements": 0}], ids=str
+)
+def test_a_limit_returns_the_best_certified_solution(limit):
+    with pytest.warns(pgd.ConvergenceWarning, match="{} = {}".format(*next(iter(limit.items())))):
+        solution = pgd.solve(cases.laminated(), rtol=1e-5, options=pgd.Options(**limit))
+    assert not solution.converged
+    assert "NOT converged" in str(solution)
+    assert solution.error_bound == min(step.error_bound for step in solution.history)
+    assert homogeneous_error(solution, cases.LAMINATED[1], top_flux=1) <= solution.error_bound
+    assert max(solution.rank, solution.flux_rank) <= limit.get("max_modes", np.inf)
+
+
+@contextmanager
+def petsc_options(prefix="pgd_", **options):
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
+@pytest.mark.parametrize(
+    ("problem", "goal", "exact"),
+    [
+        (cases.laminated, pgd.Mean(pgd.Top()), cases.LAMINATED[0]),
+        (cases.checkerboard, pgd.BoundaryFlux(pgd.Side("right")), np.sqrt(10) / 10),
+        (cases.circuit_board, pgd.Mean(pgd.Top("A")), 26.405087),
+        (cases.l_shape, pgd.Integral(pgd.Volume()), 0.02140758),
+    ],
+)
+def test_multigrid_keeps_the_guarantee(problem, goal, exact):
+    with petsc_options(pc_type="gamg"):
+        assert exact in pgd.solve(problem(), rtol=2e-3, goal=goal).goal
+
+
+def test_a_poor_solver_costs_sharpness_but_not_the_guarantee():
+    sharp = pgd.approximate(cases.laminated(), 3)
+    with petsc_options(ksp_type="preonly", pc_type="jacobi"):
+        poor = pgd.approximate(cases.laminated(), 3)
+    error = homogeneous_error(poor, cases.LAMINATED[1], top_flux=1)
+    assert sharp.error_bound < error <= poor.error_bound
+
+
+@pytest.mark.parametrize(
+    ("options", "problem", "message"),
+    [
+        ({"pc_type": "none", "ksp_max_it": 1}, cases.laminated, "solve failed .DIVERGED"),
+        ({"pc_type": "unheard_of"}, cases.laminated, "cannot set up"),
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, cases.l_shape, "too loose to certify"),
+    ],
+)
+def test_a_failed_linear_solve_is_an_error(options, problem, message):
+    with petsc_options("mine_", **options):
+        with pytest.raises(pgd.SolverError, match=message):
+            pgd.solve(problem(), options=pgd.Options(petsc_prefix="mine_"))
+        assert pgd.solve(problem(), rtol=0.2).converged
+
+
+def launch(script, ranks, seconds):
+    """Runs a script, and ends all its ranks if it hangs."""
+    command = ["mpiexec", "-n", str(ranks), sys.executable, str(SCRIPTS / script)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(SCRIPTS.parent), *sys.path])}
+    with subprocess.Popen(
+        command, env=environment, text=True, stdout=subprocess.PIPE, start_new_session=True
+    ) as process:
+        try:
+            printed, _ = process.communicate(timeout=seconds)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGTERM)
+            raise
+    assert process.returncode == 0, printed
+    return printed
+
+
+@pytest.mark.serial
+def test_an_error_on_one_rank_is_raised_on_all():
+    assert launch("one_rank_fails.py", 2, 90).split() == ["14", "raised", "everywhere"]
+
+
+@pytest.mark.serial
+def test_many_solves_leak_nothing():
+    communicators, objects, megabytes = map(float, launch("many_solves.py", 2, 600).split())
+    assert communicators == 0
+    assert objects == 0
+    assert megabytes < 10
