@@ -38,7 +38,7 @@ def _with_ranks(problem: str, n: int, cells: int, modes: tuple[int, int], **job:
 
 def fixed(quick: bool) -> list[Table]:
     """The laminated plate with its bound, against 3D on the matching hexahedra."""
-    n, cells, rtol = (16, 8, 0.2) if quick else (256, 32, 0.016)
+    n, cells, rtol = (16, 8, 0.2) if quick else (256, 32, 0.0176)
     size, settings = {"n": n, "cells": cells}, {"options": OPTIONS, "rtol": rtol}
     ours = launch(Job("pgd", "laminated", size, settings, ("energy",)), f"to {100 * rtol:g} %")
     peers, icc = _dolfinx("laminated", Uniform(n, cells))
