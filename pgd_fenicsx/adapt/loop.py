@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.adapt.history import History
-from pgd_fenicsx.adapt.mark import divisible, published_marks, tuned_marks
+from pgd_fenicsx.adapt.mark import divisible, edge_marks, published_marks, tuned_marks
 from pgd_fenicsx.adapt.modes import Memory, Outcome, Task, published_modes, tuned_modes
 from pgd_fenicsx.adapt.refine import refine
 from pgd_fenicsx.arrays import Array
@@ -79,7 +79,10 @@ def _next_meshes(
     marks = divisible(meshes, *_marks(meshes, outcome, task))
     if not _any(meshes, marks):
         return "the cells that hold the error are too small to divide in double precision"
-    finer, parents = refine(meshes, *marks)
+    edges, error = None, goal or energy
+    if meshes.dim == 3 and options.algorithm == "tuned" and not stalled:
+        edges = edge_marks(meshes, marks[0] > 0, error.sources.in_plane, error.along)
+    finer, parents = refine(meshes, *marks, edges)
     if count_dofs(finer, options) > options.max_dofs:
         return f"the next meshes would exceed max_dofs = {options.max_dofs}"
     return finer, parents

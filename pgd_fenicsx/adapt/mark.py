@@ -13,6 +13,10 @@ from pgd_fenicsx.parallel import largest, total
 # and the most halvings of one cell. Triangles multiply too fast to be halved twice on a guess.
 _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 
+# An edge is spared if less than this share of its cell's error lies along it, unless the cell is
+# this many times longer than wide. Cells are stretched if that holds for this much of the error.
+_ACROSS, _ASPECT, _LAYERED = 0.3, 1000, 0.25
+
 
 def published_marks(meshes: Meshes, indicators: Local, fraction: float) -> tuple[Array, Array]:
     """The article's rules: one maximum for both meshes in 2D, a rule for each mesh in 3D."""
@@ -57,6 +61,18 @@ def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
     levels = np.clip(np.ceil(ahead / (3.5 * width)), 0, most)
     predicted = 0.25**levels @ sums
     return levels[np.argmax(predicted <= max(aim, 1.1 * predicted[-1]))].astype(int)[bins]
+
+
+def edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Array | None:
+    """Which edges of the marked triangles to halve; None if their error has no clear direction."""
+    cells, rows = meshes.cells, np.arange(len(marked))
+    # In a thin cell, two edges point nearly the same way. The error varies less along one.
+    spared = np.argmin(along * (cells.edges**2).sum(axis=2).T, axis=0)
+    layered = marked & (along[spared, rows] < _ACROSS * errors)
+    layered &= cells.diameter**2 < _ASPECT * 2 * cells.size
+    if total(meshes.comm, errors @ layered) <= _LAYERED * total(meshes.comm, errors @ marked):
+        return None
+    return marked[:, None] & ~(layered[:, None] & (np.arange(3) == spared[:, None]))
 
 
 def divisible(meshes: Meshes, in_plane: Array, thickness: Array) -> tuple[Array, Array]:

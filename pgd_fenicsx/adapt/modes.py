@@ -98,7 +98,9 @@ def saturate(pair: Pair, expected: float, patience: int = 0, task: Task | None =
                 share = _FINE if in_reach or square > expected else _ROUGH
             if not bound or outlooks.sum() <= share * bound**2:
                 return
-        pair.enrich(streams[int(np.argmax(outlooks))])
+        stream = streams[int(np.argmax(outlooks))]
+        pair.condense(stream.expansion)
+        pair.enrich(stream)
 
 
 class Dual:

@@ -21,6 +21,10 @@ _GAIN_MARGIN = 1.001
 # The share of η² that each expansion may lose on its way to the next meshes.
 _FORGOTTEN = 0.005
 
+# An expansion is condensed from this rank on, each time it has grown by this factor, and may lose
+# this share of η². It is then tried for at most this many times `max_modes`.
+_MANY, _GROWTH, _CONDENSED, _TRIES = 50, 1.4, 1e-5, 3
+
 
 @dataclass
 class Stream:
@@ -102,6 +106,7 @@ class Pair:
                 vectors, families = legacy.bases[index]
                 expansion.adopt(vectors.on(space, legacy.parents), families)
             expansion.update()
+        self._condensed = {self.primal: 0, self.flux: 0}
         self._measured: Estimate | None = None
         self._unmeasured: list[tuple[int, int, float, float]] = []  # both ranks, time, gain
 
@@ -125,12 +130,14 @@ class Pair:
 
     def open_streams(self, ranks: tuple[int, int] | None = None) -> list[Stream]:
         """The streams that can still add a mode within these two ranks, or within `max_modes`."""
-        primal, flux = ranks or (self._options.max_modes,) * 2
+        most = self._options.max_modes
+        primal, flux = ranks or (most, most)
         return [
             stream
             for stream in self.streams
             if stream.expansion.rank < (primal if stream.expansion is self.primal else flux)
             and not stream.exhausted
+            and (ranks or len(stream.gains) < _TRIES * most)
         ]
 
     @property
@@ -151,8 +158,19 @@ class Pair:
         stream.gains.append(gain)
         ranks, cells = (self.primal.rank, self.flux.rank), self._d.meshes.counts
         if gain > 0:
-            self._unmeasured.append((*ranks, self._history.elapsed(), gain))
+            self._changed(gain)
         self._history.show("{} × {} cells, {} + {} modes".format(*cells, *ranks))
+
+    def condense(self, expansion: Expansion) -> None:
+        """Merge an expansion's modes if they may far outnumber those that it needs."""
+        if expansion.rank >= max(_MANY, _GROWTH * self._condensed[expansion]):
+            expansion.condense(_CONDENSED * self.square())
+            self._condensed[expansion] = expansion.rank
+            # Counting the loss as no gain can only raise the bounds of the earlier steps.
+            self._changed(0.0)
+
+    def _changed(self, gain: float) -> None:
+        self._unmeasured.append((self.primal.rank, self.flux.rank, self._history.elapsed(), gain))
 
     def grow_to(self, rank: int, flux_rank: int) -> None:
         """Add modes to the two expansions in turn, until they have these ranks or run out."""

@@ -5,30 +5,40 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from pgd_fenicsx import compat
+from pgd_fenicsx.adapt.stretch import split_edges
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.model.meshes import Meshes, cell_entities, cell_vertices, follow_cells, subdivided
 from pgd_fenicsx.model.simplices import FACETS, Simplices
 
 
-def refine(meshes: Meshes, in_plane: Array, thickness: Array) -> tuple[Meshes, Array]:
+def refine(
+    meshes: Meshes, in_plane: Array, thickness: Array, edges: Array | None = None
+) -> tuple[Meshes, Array]:
     """Halve each cell of ω and of I as many times as asked. ω is rebalanced, never gathered.
 
-    Also returns, for each new cell of ω, the global index of the cell that it came from.
+    With `edges`, of shape (cells, 3), only those edges of ω are halved instead. Also returns, for
+    each new cell of ω, the global index of the cell that it came from.
     """
     levels, parents = in_plane.astype(np.int8), meshes.cell_numbers
-    while meshes.comm.allreduce(bool(levels.any()), MPI.LOR):
-        meshes, (levels, parents) = _refine_plane(meshes, levels > 0, levels, parents)
+    if edges is not None:
+        meshes, (parents,) = _child(meshes, *split_edges(meshes.omega, edges), parents)
+    while edges is None and meshes.comm.allreduce(bool(levels.any()), MPI.LOR):
+        marked = np.unique(cell_entities(meshes.omega, 1)[levels > 0]).astype(np.int32)
+        meshes, (levels, parents) = _child(
+            meshes, *compat.refine(meshes.omega, marked), levels, parents
+        )
         levels = np.maximum(levels - 1, 0)
     z, coarse = subdivided(meshes.z, 2 ** thickness.astype(int))
     return replace(meshes, z=z, z_layers=meshes.z_layers[coarse]), parents
 
 
-def _refine_plane(meshes: Meshes, marked: Array, *extra: Array) -> tuple[Meshes, list[Array]]:
-    """Refine ω once. Each new cell inherits its parent's row of each `extra` array too."""
-    edges = np.unique(cell_entities(meshes.omega, 1)[marked]).astype(np.int32)
-    omega, parents = compat.refine(meshes.omega, edges)
+def _child(
+    meshes: Meshes, omega: Mesh, parents: Array, *extra: Array
+) -> tuple[Meshes, list[Array]]:
+    """The meshes with a refined ω. Each new cell inherits its parent's row of each `extra` too."""
     ancestors, origins = zip(*meshes.ancestors, strict=True)
     columns = (meshes.cells.vertices, meshes.cell_labels, meshes.facet_labels, *origins, *extra)
     vertices, labels, facet_labels, *rest = follow_cells(omega, *(c[parents] for c in columns))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pgd_fenicsx.arrays import EPS
-from pgd_fenicsx.bounds.local import Local, LocalProduct
+from pgd_fenicsx.arrays import EPS, Array
+from pgd_fenicsx.bounds.local import EdgeShares, Local, LocalProduct
 from pgd_fenicsx.bounds.oscillation import oscillation
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.fields import Sweep
@@ -33,6 +33,7 @@ class Estimate:
         local: η² over each K × I and each ω × L.
         sources: Shares of bound² by the cell whose size causes them, of the two meshes together.
         unbalanced: The same for oscillation² alone.
+        along: The part of each triangle's share that lies along each of its edges: (3, cells).
     """
 
     cre: float
@@ -43,6 +44,7 @@ class Estimate:
     local: Local
     sources: Local
     unbalanced: Local
+    along: Array
 
     @property
     def bound(self) -> float:
@@ -57,11 +59,12 @@ def estimate(d: Discretisation, state: State, sharp: bool = True) -> Estimate:
     """
     sweep = Sweep(d, [state.flux(d), state.gradient(d), state.ambient(d)])
     whole, high = LocalProduct(d, sweep), LocalProduct(d, sweep, min(d.degree, d.flux_degree))
-    sums = np.zeros(3)
+    edges, sums = EdgeShares(d, sweep), np.zeros(3)
     for index, rows, (error, gradient, ambient) in sweep:
         error -= gradient
         whole.add(index, rows, error, error)
         high.add(index, rows, error, error)
+        edges.add(index, rows, error)
         if not state.load.homogeneous:
             gradient -= ambient
         sums += np.vdot(error, error), np.vdot(gradient, gradient), np.vdot(error, gradient)
@@ -80,9 +83,12 @@ def estimate(d: Discretisation, state: State, sharp: bool = True) -> Estimate:
         np.maximum(local.in_plane - _THICKNESS_SHARE * in_z.in_plane, 0),
         np.maximum(_THICKNESS_SHARE * in_z.thickness, 0),
     )
+    along = edges.result() * sources.in_plane
     if unbalanced:
-        sources = sources * (1 + unbalanced / cre if cre else 0) + shares * (1 + cre / unbalanced)
-    return Estimate(cre, unbalanced, rounding, norm, max(float(floor), 0.0), local, sources, shares)
+        own, other = 1 + unbalanced / cre if cre else 0, shares * (1 + cre / unbalanced)
+        sources, along = sources * own + other, along * own + other.in_plane
+    floor = max(float(floor), 0.0)
+    return Estimate(cre, unbalanced, rounding, norm, floor, local, sources, shares, along)
 
 
 def quadrature_margin(d: Discretisation) -> float:

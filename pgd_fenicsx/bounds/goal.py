@@ -5,6 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 
+from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.energy import ROUNDING, Estimate, quadrature_margin
 from pgd_fenicsx.bounds.local import Local, LocalProduct
 from pgd_fenicsx.forms.discretisation import Discretisation
@@ -49,6 +50,7 @@ class GoalEstimate:
         uncorrected: The article's η^Q, which bounds |Q(u) − Q(u_m)|.
         local: The article's local contributions to it.
         sources: Shares of the half-width by the cell whose size causes them.
+        along: The part of each triangle's share that lies along each of its edges: (3, cells).
     """
 
     interval: Interval
@@ -57,6 +59,7 @@ class GoalEstimate:
     uncorrected: float
     local: Local
     sources: Local
+    along: Array
 
 
 def goal_estimate(
@@ -96,11 +99,12 @@ def goal_estimate(
     local += Local(
         half * np.sqrt(np.abs(spread.in_plane)), half * np.sqrt(np.abs(spread.thickness))
     )
-    sources = Local.zero(d.meshes)
+    sources, along = Local.zero(d.meshes), np.zeros_like(error.along)
     for each in (error, dual_error):
-        sources += each.sources * (width / 2 / each.bound**2 if each.bound else 0.0)
-    interval = Interval(value - width, value, value + width)
-    return GoalEstimate(interval, rounding, u_norm * z_norm, abs(shift) + width, local, sources)
+        weight = width / 2 / each.bound**2 if each.bound else 0.0
+        sources, along = sources + each.sources * weight, along + each.along * weight
+    interval, scale = Interval(value - width, value, value + width), u_norm * z_norm
+    return GoalEstimate(interval, rounding, scale, abs(shift) + width, local, sources, along)
 
 
 def multiple(d: Discretisation, primal: State, dual: State) -> float | None:

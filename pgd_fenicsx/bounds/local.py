@@ -71,3 +71,33 @@ def _from_degree(slab: Slab, degree: int, rule: int) -> Array:
     points, weights = quadrature(1, rule)
     lower = polynomials(degree - 1, points) * np.sqrt(weights)
     return slab.basis - lower.T @ (lower @ slab.basis)
+
+
+class EdgeShares:
+    """Gathers how much of the in-plane part of a field points along each triangle's edges."""
+
+    def __init__(self, d: Discretisation, sweep: Sweep) -> None:
+        self._slabs, self._first = sweep.slabs, np.zeros(0)
+        self._edges = np.ascontiguousarray(d.meshes.cells.edges.T) if d.meshes.dim == 3 else None
+        self._sums = np.zeros((4, len(d.meshes.cells)))
+
+    def add(self, index: int, rows: slice, field: Array) -> None:
+        slab = self._slabs[index]
+        if self._edges is None or slab.block.zone is not Zone.VOLUME or slab.component == 2:
+            return
+        if slab.component == 0:
+            self._first = field
+            return
+        x, y = self._first, field
+        xx, xy, yy = (np.einsum("iqn,iqn->n", *pair) for pair in ((x, x), (x, y), (y, y)))
+        # The sweep gives Lᵀ∇v, where A = L Lᵀ. So the derivative along t is its part along L⁻¹t.
+        root = slab.block.root(True)[:2, :2, 0, rows]
+        a, b = np.einsum("ijn,jen->ien", root, self._edges[:, :, rows])
+        along = a * a * xx + 2 * a * b * xy + b * b * yy
+        self._sums[:3, rows] += along / np.maximum(a * a + b * b, np.finfo(float).tiny)
+        self._sums[3, rows] += xx + yy
+
+    def result(self) -> Array:
+        """Shares from 0 to 1, of shape (3, cells); 1 where there is no such part."""
+        along, whole = self._sums[:3], self._sums[3]
+        return np.divide(along, whole, out=np.ones_like(along), where=whole > 0)

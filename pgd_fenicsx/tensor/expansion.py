@@ -129,6 +129,25 @@ class Expansion:
 
     def principal(self, loss: float) -> tuple[Array, Array]:
         """Few in-plane vectors, and their families, that give up at most this much of the gain."""
+        mixing, families = self._principal(loss)
+        return mixing @ self.in_plane, families
+
+    def condense(self, loss: float) -> None:
+        """Keep only the principal vectors, since the cost of a mode grows with the rank."""
+        mixing, families = self._principal(loss)
+        seeds = slice(self._seeds)
+        mixing = np.vstack([np.eye(self._seeds, len(self.thickness)), mixing])
+        self._storage[: len(mixing)] = mixing @ self.in_plane
+        self._reduced = mixing @ self._reduced @ mixing.T
+        self._reduced_load = mixing @ self._reduced_load
+        self._free = np.vstack(
+            [self._free[seeds], *(self.space.families[i].free for i in families)]
+        )
+        self._family = np.concatenate([self._family[seeds], families])
+        self._set_thickness(mixing @ self.thickness)
+
+    def _principal(self, loss: float) -> tuple[Array, Array]:
+        """Orthonormal rows that mix the modes of one family each, and those families."""
         operator, families = self.operator, self._family[self._seeds :]
         mixing = np.zeros((self.rank, len(self.thickness)))
         for family in np.unique(families):
@@ -145,7 +164,7 @@ class Expansion:
         order = np.argsort(energy.diagonal())
         lost = energy[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1).diagonal()
         kept = order[np.maximum.accumulate(lost) > loss][::-1]
-        return mixing[kept] @ self.in_plane, families[kept]
+        return mixing[kept], families[kept]
 
     def _extend(self, r: Array, free: Array, family: int) -> bool:
         operator, restore = self.operator, self.space.families[family].restore

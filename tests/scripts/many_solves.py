@@ -32,15 +32,16 @@ def usage():
 
 def solve(count):
     for index in range(count):
-        problem = cases.prescribed_flux(2, 1)
-        solution = pgd.solve(problem, rtol=0.5 if index % 10 else 0.05)
-        if index % 10 == 0:
+        if index % 25:
+            pgd.approximate(cases.prescribed_flux(2, 1), 1, 1)
+        else:
+            solution = pgd.solve(cases.laminated(2), rtol=0.08)
             solution.bound(pgd.Mean(pgd.Volume()))
-            solution.eval([0.5, 0.5])
+            solution.eval([0.5, 0.5, 0.05])
             solution.mode(0)
 
 
-solve(20)
+solve(26)
 before = usage()
 solve(500)
 growth = [after - first for first, after in zip(before, usage(), strict=True)]

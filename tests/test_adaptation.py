@@ -1,0 +1,61 @@
+"""Stretched cells and condensed expansions, which only the default algorithm has."""
+
+import cases
+import numpy as np
+import pytest
+from cases import COMM
+from stacks import Stack
+from truth import homogeneous_error
+
+import pgd_fenicsx as pgd
+from pgd_fenicsx.adapt import mark, pair
+from pgd_fenicsx.adapt.refine import refine
+
+
+def test_any_choice_of_edges_gives_a_conforming_mesh_with_its_labels():
+    mesh = cases.grid([0, 1, 3, 4], [0, 2, 3, 5], lambda x, y: (x, y) != (2, 2.5), shuffle=True)
+    layers, names = [pgd.Layer("all", 1)], {"regions": {"left": lambda x: x[0] < 1}}
+    names["sides"] = {"hole": cases.box(0.5, 3.5, 1, 4)}
+    meshes = pgd.Plate(mesh, layers, **names)._meshes
+    random = np.random.default_rng(COMM.rank)
+    for _ in range(4):
+        edges, before = random.random((len(meshes.cells), 3)) < 0.3, meshes.counts[0]
+        meshes, _ = refine(meshes, edges.any(axis=1), np.zeros(1), edges)
+        assert meshes.counts[0] >= before + COMM.allreduce(edges.sum())
+
+    # A new plate finds its own boundary, which a hanging node would lengthen.
+    for labelled in (meshes, pgd.Plate(meshes.omega, layers, **names)._meshes):
+        for part, size in {
+            pgd.Volume(): 18,
+            pgd.Volume("left"): 5,
+            pgd.Side(): 24,
+            pgd.Side("hole"): 6,
+        }.items():
+            zone, entries = labelled.select(part)
+            assert labelled.sizes(zone)[entries].sum() == pytest.approx(size, rel=1e-13)
+
+
+def test_stretched_cells_resolve_an_edge_with_far_fewer(monkeypatch):
+    stretched = pgd.solve(cases.laminated(), rtol=0.004)
+    error = homogeneous_error(stretched, cases.LAMINATED[1], top_flux=1)
+    assert error <= stretched.error_bound
+    monkeypatch.setattr(mark, "_ACROSS", 0)
+    assert 1.5 * stretched.plate.cells[0] < pgd.solve(cases.laminated(), rtol=0.004).plate.cells[0]
+
+
+@pytest.mark.parametrize("kinds", ["DRND", "NNNN", "NNRR", "DRNNNN"])
+def test_condensing_keeps_the_guarantee_and_the_sharpness(kinds, monkeypatch):
+    stack = Stack((2,) * (len(kinds) // 2), kinds, seed=2, contrast=100.0, anisotropy="full")
+    options = pgd.Options(degree=2, max_refinements=0)
+
+    def solved():
+        with pytest.warns(pgd.ConvergenceWarning):
+            return pgd.solve(stack.problem(), rtol=1e-6, options=options)
+
+    plain = solved()
+    monkeypatch.setattr(pair, "_MANY", 3)
+    condensed = solved()
+    assert len(condensed.history) > condensed.rank + condensed.flux_rank
+    assert condensed.error_bound == pytest.approx(plain.error_bound, rel=0.03)
+    reference, _ = stack.plain(3, 3)
+    assert 0 < 2 * (stack.potential(condensed) - reference) <= condensed.error_bound**2
