@@ -15,7 +15,7 @@ _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 
 # An edge is spared if less than this share of its cell's error lies along it, unless the cell is
 # this many times longer than wide. Cells are stretched if that holds for this much of the error.
-_ACROSS, _ASPECT, _LAYERED = 0.3, 1000, 0.25
+_ACROSS, _ASPECT, _LAYERED = 0.3, 1000, 0.05
 
 
 def published_marks(meshes: Meshes, indicators: Local, fraction: float) -> tuple[Array, Array]:

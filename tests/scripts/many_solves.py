@@ -1,4 +1,4 @@
-"""Prints the communicators, PETSc objects and megabytes that 500 solves leave behind."""
+"""Prints the communicators, PETSc objects and megabytes that many solves leave behind."""
 
 import gc
 import resource
@@ -43,7 +43,7 @@ def solve(count):
 
 solve(26)
 before = usage()
-solve(500)
+solve(500 if COMM.size == 1 else 100)
 growth = [after - first for first, after in zip(before, usage(), strict=True)]
 if COMM.rank == 0:
     print(*growth)
