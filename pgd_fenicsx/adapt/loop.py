@@ -8,7 +8,7 @@ import numpy as np
 
 from pgd_fenicsx.adapt.history import History
 from pgd_fenicsx.adapt.mark import divisible, edge_marks, published_marks, tuned_marks
-from pgd_fenicsx.adapt.modes import Memory, Outcome, Task, published_modes, tuned_modes
+from pgd_fenicsx.adapt.modes import STALLED, Memory, Outcome, Task, published_modes, tuned_modes
 from pgd_fenicsx.adapt.refine import refine
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.local import Local
@@ -49,9 +49,7 @@ def adapt(meshes: Meshes, medium: Medium, task: Task, history: History) -> Resul
         error = outcome.goal.uncorrected if published and outcome.goal else outcome.error
         if error <= task.tolerance(outcome.size):
             return Result(meshes, outcome)
-        # If finer meshes did not help, the modes had stalled rather than run out.
-        if stalled := best is not None and outcome.error > 0.95 * best.outcome.error:
-            memory = replace(memory, patience=memory.patience + 2)
+        stalled = best is not None and outcome.error > STALLED * best.outcome.error
         if best is None or outcome.error <= best.outcome.error:
             best = Result(meshes, outcome)
         step = _next_meshes(meshes, outcome, task, history.refinement, stalled)

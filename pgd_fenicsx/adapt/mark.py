@@ -14,8 +14,8 @@ from pgd_fenicsx.parallel import largest, total
 _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 
 # An edge is spared if less than this share of its cell's error lies along it, unless the cell is
-# this many times longer than wide. Cells are stretched if that holds for this much of the error.
-_ACROSS, _ASPECT, _LAYERED = 0.3, 1000, 0.05
+# this many times longer than wide.
+_ACROSS, _ASPECT = 0.3, 1000
 
 
 def published_marks(meshes: Meshes, indicators: Local, fraction: float) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ def edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Ar
     spared = np.argmin(along * (cells.edges**2).sum(axis=2).T, axis=0)
     layered = marked & (along[spared, rows] < _ACROSS * errors)
     layered &= cells.diameter**2 < _ASPECT * 2 * cells.size
-    if total(meshes.comm, errors @ layered) <= _LAYERED * total(meshes.comm, errors @ marked):
+    if not total(meshes.comm, layered.sum()):
         return None
     return marked[:, None] & ~(layered[:, None] & (np.arange(3) == spared[:, None]))
 

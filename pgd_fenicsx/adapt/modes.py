@@ -21,6 +21,10 @@ _ROUGH, _FINE, _EXPECTED = 0.15, 0.02, 0.45
 # Once the tolerance is met, the flux modes go on until this share, which keeps the bound sharp.
 _SHARP = 0.15
 
+# If finer meshes leave this share of the bound, the modes may have stalled rather than run out. At
+# high contrast many poor ones can come before a good one, so this many more are tried, in turn.
+STALLED, _PATIENCE = 0.93, (0, 6, 20)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -65,12 +69,12 @@ class Memory:
     """What the mode loop carries from one pair of meshes to the next.
 
     Attributes:
-        patience: How many more modes than usual to try before giving up.
+        error: What the tolerance applies to, as it was there.
     """
 
     primal: Legacy | None = None
     dual: Legacy | None = None
-    patience: int = 0
+    error: float = np.inf
 
     def refined(self, parents: Array) -> "Memory":
         primal, dual = (
@@ -156,19 +160,23 @@ def tuned_modes(
         return 0.0 if last else _EXPECTED * legacy.square if legacy else np.inf
 
     pair = Pair(d, initial_state(d, task.load), options, history, True, memory.primal)
-    saturate(pair, expected(memory.primal), memory.patience, None if task.goal else task)
-    outcome, dual_pair = Outcome(pair.state, pair.measure(), None, pair.crowded), None
-    if task.goal is not None:
-        dual = Dual(d, task.goal, outcome.state, options, history, memory.dual)
-        if dual_pair := dual.pair:
-            saturate(dual_pair, expected(memory.dual), memory.patience)
-        outcome = dual.bound(outcome)
-        history.set_goal(outcome.goal)
-    if last or outcome.error <= task.tolerance(outcome.size):
+    dual = None
+    for patience in _PATIENCE:
+        saturate(pair, expected(memory.primal), patience, None if task.goal else task)
+        outcome = Outcome(pair.state, pair.measure(), None, pair.crowded)
+        if task.goal is not None:
+            dual = dual or Dual(d, task.goal, outcome.state, options, history, memory.dual)
+            if dual.pair:
+                saturate(dual.pair, expected(memory.dual), patience)
+            outcome = dual.bound(outcome)
+            history.set_goal(outcome.goal)
+        met = outcome.error <= task.tolerance(outcome.size)
+        if met or outcome.error <= STALLED * memory.error:
+            break
+    if last or met:
         return outcome, memory
-    return outcome, Memory(
-        pair.legacy(), dual_pair.legacy() if dual_pair else None, memory.patience
-    )
+    adjoint = dual.pair.legacy() if dual and dual.pair else None
+    return outcome, Memory(pair.legacy(), adjoint, outcome.error)
 
 
 def published_modes(d: Discretisation, task: Task, history: History) -> Outcome:

@@ -107,6 +107,7 @@ class Pair:
                 expansion.adopt(vectors.on(space, legacy.parents), families)
             expansion.update()
         self._condensed = {self.primal: 0, self.flux: 0}
+        self._lost = False  # whether rounding has made the modes raise η
         self._measured: Estimate | None = None
         self._unmeasured: list[tuple[int, int, float, float]] = []  # both ranks, time, gain
 
@@ -136,7 +137,7 @@ class Pair:
             stream
             for stream in self.streams
             if stream.expansion.rank < (primal if stream.expansion is self.primal else flux)
-            and not stream.exhausted
+            and not (stream.exhausted or self._lost)
             and (ranks or len(stream.gains) < _TRIES * most)
         ]
 
@@ -190,7 +191,9 @@ class Pair:
     def measure(self) -> Estimate:
         """The bound now. It also gives those of the steps since the last one, by their gains."""
         if self._measured is None or self._unmeasured:
+            before = self._measured.cre if self._measured else np.inf
             self._measured = estimate(self._d, self.state, sharp=not self._published)
+            self._lost = self._measured.cre > 1.01 * before + self._measured.rounding
             if self._record:
                 self._history.steps += self._steps(self._measured)
             self._unmeasured = []

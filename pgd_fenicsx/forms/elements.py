@@ -62,6 +62,11 @@ class Element:
         points, weights = quadrature(self.dim, 2 * self.degree)
         return -(polynomials(self.degree - 1, points) * weights) @ self.jets(points)[-1]
 
+    @property
+    def divergence_root(self) -> Array:
+        """G, for which ∫ div φ div φ′ over the reference cell is Gφ · Gφ′."""
+        return self._divergence / np.sqrt(factorial(self.dim))
+
     @cached_property
     def split_basis(self) -> tuple[Array, int]:
         """A basis of fluxes, as columns, and how many of its first ones are divergence-free."""

@@ -62,7 +62,8 @@ class Space:
             blocks = np.array([blocks[0, 0], blocks[0, 1] + blocks[1, 0], blocks[1, 1]])
             return BlockSum(np.ascontiguousarray(weights[:, [0, 0, 1], [0, 1, 1]]), blocks)
         blocks = blocks.reshape(-1, *blocks.shape[2:])
-        return BlockSum(np.ascontiguousarray(weights).reshape(-1, len(blocks)), blocks)
+        root = self.element.divergence_root if rows.start > 0 and columns.start > 0 else None
+        return BlockSum(np.ascontiguousarray(weights).reshape(-1, len(blocks)), blocks, root)
 
     def _assembled(self, rows: slice, columns: slice, coefficient: Array) -> sp.sparray:
         form, function, matrix = self._assembler(None if coefficient.shape[2] == 1 else self.rule)

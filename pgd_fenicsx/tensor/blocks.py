@@ -15,10 +15,15 @@ class BlockSum:
     """The matrix whose block for cell c is Σₖ weights[c, k] blocks[k].
 
     It takes a few numbers a cell, and is applied by dense products that stay in the cache.
+
+    Attributes:
+        root: If given, the one block is rootᵀ root. Applied in these two steps, it stays zero on
+            its kernel to the square of rounding, which matters if its weights dwarf other terms.
     """
 
     weights: Array
     blocks: Array
+    root: Array | None = None
 
     @cached_property
     def _side_by_side(self) -> Array:
@@ -29,6 +34,8 @@ class BlockSum:
     def __matmul__(self, vector: Array) -> Array:
         count, size, _ = self.blocks.shape
         x = vector.reshape(-1, size)
+        if self.root is not None:
+            return ((x @ self.root.T * self.weights) @ self.root).ravel()
         if count == 1:
             product = x @ self._side_by_side
             product *= self.weights

@@ -40,6 +40,6 @@ for fault in faults:
         assert len(set(COMM.allgather(repr(error)))) == 1
     else:
         COMM.Abort(1)
-assert abs(pgd.solve(problem).energy_norm**2 - 1 / 3) < 1e-12  # u = z − z²/2
+assert abs(pgd.solve(problem).energy_norm ** 2 - 1 / 3) < 1e-12  # u = z − z²/2
 if COMM.rank == 0:
     print(len(faults), "raised everywhere")
