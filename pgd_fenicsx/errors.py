@@ -11,3 +11,7 @@ class SolverError(RuntimeError):
 
 class ConvergenceWarning(UserWarning):
     """A solve stopped short of its tolerance. The bound that it returns still holds."""
+
+
+class PrecisionError(SolverError):
+    """A system is too ill-conditioned to be solved as accurately as the guarantee needs."""

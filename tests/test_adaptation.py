@@ -59,3 +59,24 @@ def test_condensing_keeps_the_guarantee_and_the_sharpness(kinds, monkeypatch):
     assert condensed.error_bound == pytest.approx(plain.error_bound, rel=0.03)
     reference, _ = stack.plain(3, 3)
     assert 0 < 2 * (stack.potential(condensed) - reference) <= condensed.error_bound**2
+
+
+@pytest.mark.parametrize(
+    ("stack", "rtol"),
+    [
+        # Tiny cells at high contrast, where the rounding of div φ outweighs the flux along them.
+        (Stack((2, 2, 2), "NRRDDD", 3751883479, 1e4, 1.0, "diagonal"), 0.03),
+        # Layers along the edges that are 10,000 times narrower than the first cells.
+        (Stack((1, 2, 1), "DNDNDN", 2078969610, 100.0, 1e-4), 0.05),
+        # Between Neumann faces a line has one divergence-free flux or none; the rest is rounding.
+        (Stack((1, 3), "NNNN", 2181767410, 100.0, 1e-4), 0.002),
+        (Stack((1, 3), "RDNN", 2967448536, 10.0, 0.3, "diagonal"), 0.002),
+    ],
+)
+def test_hard_plates_converge(stack, rtol):
+    solution = pgd.solve(stack.problem(shuffle=True), rtol=rtol, options=pgd.Options(max_dofs=1e5))
+    assert solution.converged
+    bounds = {}
+    for step in solution.history:
+        assert step.error_bound <= 1.001 * bounds.get(step.refinement, np.inf)
+        bounds[step.refinement] = step.error_bound

@@ -80,6 +80,25 @@ def test_a_failed_linear_solve_is_an_error(options, problem, message):
         assert pgd.solve(problem(), rtol=0.2).converged
 
 
+def test_a_mesh_that_cannot_be_certified_ends_the_solve_with_the_last_that_could():
+    # Eight steps solve the systems of the first meshes, and are too few for later ones.
+    weak = {
+        "pc_type": "jacobi",
+        "ksp_max_it": 8,
+        "ksp_convergence_test": "skip",
+        "ksp_type": "gmres",
+    }
+    with petsc_options(**weak), pytest.warns(pgd.ConvergenceWarning, match="too loose"):
+        solution = pgd.solve(
+            cases.l_shape(),
+            goal=pgd.Integral(pgd.Volume()),
+            rtol=1e-5,
+            options=pgd.Options(degree=1, flux_degree=1),
+        )
+    assert not solution.converged
+    assert 0.02140758 in solution.goal
+
+
 def launch(script, ranks, seconds):
     """Runs a script, and ends all its ranks if it hangs."""
     command = ["mpiexec", "-n", str(ranks), sys.executable, str(SCRIPTS / script)]

@@ -12,7 +12,7 @@ from pgd_fenicsx.adapt.modes import STALLED, Memory, Outcome, Task, published_mo
 from pgd_fenicsx.adapt.refine import refine
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.local import Local
-from pgd_fenicsx.errors import ProblemError
+from pgd_fenicsx.errors import PrecisionError, ProblemError
 from pgd_fenicsx.forms.discretisation import Discretisation, count_dofs
 from pgd_fenicsx.forms.resolution import unresolved_cells
 from pgd_fenicsx.model.diffusion import Medium
@@ -39,11 +39,16 @@ def adapt(meshes: Meshes, medium: Medium, task: Task, history: History) -> Resul
     best: Result | None = None
     memory = Memory()
     while True:
-        with Discretisation(meshes, medium, options) as d:
-            if published:
-                outcome = published_modes(d, task, history)
-            else:
-                outcome, memory = tuned_modes(d, task, history, memory)
+        try:
+            with Discretisation(meshes, medium, options) as d:
+                if published:
+                    outcome = published_modes(d, task, history)
+                else:
+                    outcome, memory = tuned_modes(d, task, history, memory)
+        except PrecisionError as failure:
+            if best is None:
+                raise
+            return replace(best, shortfall=f"the next meshes cannot be certified ({failure})")
         del d
         history.finish_mesh()
         error = outcome.goal.uncorrected if published and outcome.goal else outcome.error

@@ -13,8 +13,8 @@ from pgd_fenicsx.parallel import largest, total
 # and the most halvings of one cell. Triangles multiply too fast to be halved twice on a guess.
 _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 
-# An edge is spared if less than this share of its cell's error lies along it, unless the cell is
-# this many times longer than wide.
+# An edge is spared if the squared change of the error along it is less than this share of that
+# along another, unless the cell is this many times longer than wide.
 _ACROSS, _ASPECT = 0.3, 1000
 
 
@@ -66,8 +66,7 @@ def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
 def edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Array | None:
     """Which edges of the marked triangles to halve; None if their error has no clear direction."""
     cells, rows = meshes.cells, np.arange(len(marked))
-    # In a thin cell, two edges point nearly the same way. The error varies less along one.
-    spared = np.argmin(along * (cells.edges**2).sum(axis=2).T, axis=0)
+    spared = along.argmin(axis=0)
     layered = marked & (along[spared, rows] < _ACROSS * errors)
     layered &= cells.diameter**2 < _ASPECT * 2 * cells.size
     if not total(meshes.comm, layered.sum()):

@@ -33,7 +33,7 @@ class Estimate:
         local: η² over each K × I and each ω × L.
         sources: Shares of bound² by the cell whose size causes them, of the two meshes together.
         unbalanced: The same for oscillation² alone.
-        along: The part of each triangle's share that lies along each of its edges: (3, cells).
+        along: Each triangle's share, less where the error changes little along an edge: (3, cells).
     """
 
     cre: float

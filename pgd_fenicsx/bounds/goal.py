@@ -50,7 +50,7 @@ class GoalEstimate:
         uncorrected: The article's η^Q, which bounds |Q(u) − Q(u_m)|.
         local: The article's local contributions to it.
         sources: Shares of the half-width by the cell whose size causes them.
-        along: The part of each triangle's share that lies along each of its edges: (3, cells).
+        along: Each triangle's share, less where the error changes little along an edge: (3, cells).
     """
 
     interval: Interval

@@ -1,6 +1,7 @@
 """Sums over the plate, split by the cells of each mesh."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -74,30 +75,29 @@ def _from_degree(slab: Slab, degree: int, rule: int) -> Array:
 
 
 class EdgeShares:
-    """Gathers how much of the in-plane part of a field points along each triangle's edges."""
+    """Gathers how much a field changes in each triangle, over the length of each of its edges."""
 
     def __init__(self, d: Discretisation, sweep: Sweep) -> None:
-        self._slabs, self._first = sweep.slabs, np.zeros(0)
-        self._edges = np.ascontiguousarray(d.meshes.cells.edges.T) if d.meshes.dim == 3 else None
-        self._sums = np.zeros((4, len(d.meshes.cells)))
+        self._slabs, self._sums = sweep.slabs, np.zeros((3, len(d.meshes.cells)))
+        self._slopes = _slopes(d.rule, max(d.degree, d.flux_degree)) if d.meshes.dim == 3 else None
 
     def add(self, index: int, rows: slice, field: Array) -> None:
-        slab = self._slabs[index]
-        if self._edges is None or slab.block.zone is not Zone.VOLUME or slab.component == 2:
-            return
-        if slab.component == 0:
-            self._first = field
-            return
-        x, y = self._first, field
-        xx, xy, yy = (np.einsum("iqn,iqn->n", *pair) for pair in ((x, x), (x, y), (y, y)))
-        # The sweep gives Lᵀ∇v, where A = L Lᵀ. So the derivative along t is its part along L⁻¹t.
-        root = slab.block.root(True)[:2, :2, 0, rows]
-        a, b = np.einsum("ijn,jen->ien", root, self._edges[:, :, rows])
-        along = a * a * xx + 2 * a * b * xy + b * b * yy
-        self._sums[:3, rows] += along / np.maximum(a * a + b * b, np.finfo(float).tiny)
-        self._sums[3, rows] += xx + yy
+        if self._slopes is not None and self._slabs[index].block.zone is not Zone.SIDES:
+            x, y = self._slopes[:, None] @ field
+            xx, xy, yy = (np.einsum("iqn,iqn->n", *pair) for pair in ((x, x), (x, y), (y, y)))
+            self._sums[:, rows] += xx - 2 * xy + yy, yy, xx
 
     def result(self) -> Array:
-        """Shares from 0 to 1, of shape (3, cells); 1 where there is no such part."""
-        along, whole = self._sums[:3], self._sums[3]
-        return np.divide(along, whole, out=np.ones_like(along), where=whole > 0)
+        """Each edge's change as a share of the largest in its cell: (3, cells)."""
+        most = self._sums.max(axis=0)
+        return np.divide(self._sums, most, out=np.ones_like(self._sums), where=most > 0)
+
+
+@cache
+def _slopes(rule: int, degree: int) -> Array:
+    """Takes a sweep's samples of a polynomial to the coefficients of its reference gradient."""
+    points, weights = quadrature(2, rule)
+    gradients = (polynomials(degree - 1, points) * weights) @ polynomials(
+        degree, points, True
+    ).swapaxes(1, 2)
+    return gradients @ (polynomials(degree, points) * np.sqrt(weights))

@@ -100,22 +100,19 @@ def _slabs(d: Discretisation, block: Block, fields: Sequence[Field]) -> Iterator
     layers = np.flatnonzero(block.profile[0] > 0)
     weights = point_weights(d.meshes.factors(block.zone)[1], d.rule)
     scales = [np.sqrt(weights * block.thickness(field.flux))[:, layers] for field in fields]
-    count = len(block.matrix)
-    # The components along the plate share one basis, so that they can be combined.
-    for components in (range(count - 1), range(count - 1, count)):
+    for component in range(len(block.matrix)):
         rows = {
             (index, source): (np.concatenate(own)[..., layers] * scale).reshape(-1, scale.size)
             for index, (field, scale) in enumerate(zip(fields, scales, strict=True))
-            for source in np.flatnonzero(block.pattern(field.flux)[components].any(axis=0)).tolist()
+            for source in np.flatnonzero(block.pattern(field.flux)[component]).tolist()
             if (own := [piece.thickness for piece in _having(field, block.zone, source)])
         }
         factors, basis = compress(np.concatenate([np.zeros((0, scales[0].size)), *rows.values()]))
-        parts = np.split(factors, np.cumsum([len(row) for row in rows.values()])[:-1])
-        for component in components if len(basis) else ():
+        if len(basis):
             mixing: list[dict[int, Array]] = [{} for _ in fields]
-            for (index, source), part in zip(rows, parts, strict=True):
-                if block.pattern(fields[index].flux)[component, source]:
-                    mixing[index][source] = np.ascontiguousarray(part.T)
+            cuts = np.cumsum([len(row) for row in rows.values()])[:-1]
+            for (index, source), part in zip(rows, np.split(factors, cuts), strict=True):
+                mixing[index][source] = np.ascontiguousarray(part.T)
             yield Slab(block, component, layers, basis.reshape(-1, *scales[0].shape), mixing)
 
 

@@ -101,11 +101,6 @@ class Simplices:
             return 1 / j
         return np.array([[j[1, 1], -j[0, 1]], [-j[1, 0], j[0, 0]]]) / self.determinant
 
-    @property
-    def edges(self) -> Array:
-        """The vector along each facet of a triangle: (simplices, facets, coordinates)."""
-        return self.vertices[:, FACETS[2][:, 1]] - self.vertices[:, FACETS[2][:, 0]]
-
     @cached_property
     def diameter(self) -> Array:
         edges = self.vertices - np.roll(self.vertices, 1, axis=1)

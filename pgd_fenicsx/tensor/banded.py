@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.errors import SolverError
+from pgd_fenicsx.errors import PrecisionError
 
 # Relative shifts of the diagonal, tried in turn: a basis may be redundant to within rounding.
 _SHIFTS = (4e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
@@ -38,7 +38,7 @@ class Bands:
             if not failed:
                 break
         else:
-            raise SolverError("The thickness problem is not positive definite.")
+            raise PrecisionError("The thickness problem is not positive definite.")
 
         def solve(rhs: Array) -> Array:
             x, _ = lapack.dpbtrs(factor, (rhs * free)[:, self._order].T.ravel(), lower=1)

@@ -173,6 +173,7 @@ class Expansion:
         inverse = np.linalg.pinv(gram, 1e-10, hermitian=True) if len(gram) else gram
         left, coefficients = 1.0, np.zeros(len(contained))
         for _ in range(3):
+            r = restore(r)
             product = operator.apply(operator.reference, r)
             *overlaps, square = total(
                 operator.comm, np.append(self.in_plane @ product, r @ product)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pgd_fenicsx.arrays import Array, chunks
-from pgd_fenicsx.errors import SolverError
+from pgd_fenicsx.errors import PrecisionError
 from pgd_fenicsx.parallel import Layout, largest, total
 from pgd_fenicsx.tensor.blocks import alike_cells, dense_blocks
 from pgd_fenicsx.tensor.operator import Operator
@@ -20,6 +20,9 @@ from pgd_fenicsx.tensor.petsc import SparseSolver
 
 # Jumps, relative to the largest entry, at which a constrained function is exact, and is accepted.
 _EXACT, _ACCEPTED = 2e-15, 1e-13
+
+# A function that shrinks this much as it is brought into the space had no part in it.
+_NOTHING = 1e-12
 
 # The share of a solution's energy that averaging its jumps may add.
 _HARMLESS = 1e-2
@@ -160,11 +163,19 @@ class Hybrid:
     def restore(self, r: Array, solver: Callable[[], "HybridSolver"]) -> Array:
         if self.pins is None:
             return self.joints.join(self._cells(r)).ravel()
-        x = self._cells(r) @ self._projector
-        comm = self.operator.comm
-        if largest(comm, self.joints.jumps(x) * ~self.pins) <= _ACCEPTED * largest(comm, x):
-            return self.joints.join(x).ravel()
-        return solver().balance(x)
+        x, comm = self._cells(r), self.operator.comm
+        size = start = largest(comm, x)
+        # What cancels leaves rounding outside the kernel, so the last step must cancel little.
+        while size > _NOTHING * start:
+            x = x @ self._projector
+            if largest(comm, self.joints.jumps(x) * ~self.pins) <= _ACCEPTED * largest(comm, x):
+                x = self.joints.join(x)
+            else:
+                x = self._cells(solver().balance(x))
+            size, before = largest(comm, x), size
+            if size >= before / 10:
+                return x.ravel()
+        return np.zeros(len(r))
 
 
 def _congruent(blocks: Array, basis: Array) -> Array:
@@ -230,15 +241,15 @@ class HybridSolver:
         joints, comm = self._space.joints, self._space.operator.comm
         least = largest(comm, np.asarray(prescribed))
         start, previous = largest(comm, x), np.inf
-        for _ in range(30):
+        for left in reversed(range(30)):
             jump = largest(comm, joints.jumps(x - prescribed) * self._free)
             size = max(least, largest(comm, x))
-            if size <= 1e-12 * start and not least:  # x had no part in the space
+            if size <= _NOTHING * start and not least:
                 return np.zeros(x.size)
-            if jump <= _EXACT * size or (jump > previous / 2 and jump <= _ACCEPTED * size):
+            if jump <= size * (_EXACT if left and jump <= previous / 2 else _ACCEPTED):
                 return (joints.join(x - prescribed) + prescribed).ravel()
             x, previous = self._close_jumps(x, prescribed), jump
-        raise SolverError(
+        raise PrecisionError(
             f"An in-plane constraint holds only to {jump / size:.1e}, which is too loose to "
             f"certify. PETSc options with the prefix {self._space.prefix!r} choose another solver."
         )
