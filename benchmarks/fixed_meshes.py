@@ -41,12 +41,14 @@ def fixed(quick: bool) -> list[Table]:
     n, cells, rtol = (16, 8, 0.2) if quick else (256, 32, 0.0176)
     size, settings = {"n": n, "cells": cells}, {"options": OPTIONS, "rtol": rtol}
     ours = launch(Job("pgd", "laminated", size, settings, ("energy",)), f"to {100 * rtol:g} %")
+    settings = {"options": OPTIONS | {"flux_degree": 2}, "rtol": 0.89 * rtol}
+    sharper = launch(Job("pgd", "laminated", size, settings, ("energy",)), "flux degree 2")
     peers, icc = _dolfinx("laminated", Uniform(n, cells))
     floors = [
         launch(Job("poisson", "square", {"n": n}, {"solver": solver}), f"2D, P1, {solver}")
         for solver in ("mumps", "gamg")
     ]
-    exact.add_errors([ours, *peers, icc], exact.LAMINATED_ENERGY)
+    exact.add_errors([ours, sharper, *peers, icc], exact.LAMINATED_ENERGY)
     peer = fastest(peers)
     figures = [
         Figure("our bound, %", 100 * ours["bound"], "≤", 100 * rtol),
@@ -56,7 +58,7 @@ def fixed(quick: bool) -> list[Table]:
         Figure("time, ours / one 2D Poisson solve", ours["seconds"] / fastest(floors)["seconds"]),
     ]
     title = f"Laminated plate on {n} × {n} × 2 triangles and {cells} thickness cells"
-    return [Table("fixed", title, [ours, *peers, icc, *floors], figures)]
+    return [Table("fixed", title, [ours, sharper, *peers, icc, *floors], figures)]
 
 
 def plies(quick: bool) -> list[Table]:

@@ -4,12 +4,20 @@ import json
 import math
 import os
 import platform
+import subprocess
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from jobs import NGSOLVE, Run
 from results import Figure, Table
+
+
+def _dolfinx_version() -> str:
+    """Asked of another process, since a worker's peak memory starts from that of this one."""
+    script = "from mpi4py import MPI; import dolfinx; print(dolfinx.__version__)"
+    return subprocess.check_output([sys.executable, "-c", script], text=True).strip()
 
 
 def machine() -> str:
@@ -20,7 +28,7 @@ def machine() -> str:
     return (
         f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, "
         f"{memory / 1e9:.0f} GB, load {os.getloadavg()[0]:.1f} at the start; "
-        f"Python {platform.python_version()}, {NGSOLVE}"
+        f"Python {platform.python_version()}, dolfinx {_dolfinx_version()}, {NGSOLVE}"
     )
 
 

@@ -70,6 +70,7 @@ def degrees(quick: bool) -> list[Table]:
         ("laminated", COARSE, {"rtol": 0.001 * loosen}, ""),
         ("board", {}, {"rtol": 0, "atol": 0.01 * loosen}, "K"),
         ("iso", {}, {"rtol": 0, "atol": 0.001 * loosen}, "W/m"),
+        ("components", {"count": 4, "sites": 2}, {"rtol": 0.02 * loosen}, ""),
     ]
     tables, times = [], {degree: [] for degree in ((2, 3) if quick else (1, 2, 3, 4))}
     for problem, size, aim, unit in tasks:
@@ -90,4 +91,4 @@ def degrees(quick: bool) -> list[Table]:
         )
         for degree, seconds in times.items()
     ]
-    return [*tables, Table("degrees", "By degree: all four", [], means)]
+    return [*tables, Table("degrees", "By degree: all cases", [], means)]

@@ -40,7 +40,23 @@ def test_stretched_cells_resolve_an_edge_with_far_fewer(monkeypatch):
     error = homogeneous_error(stretched, cases.LAMINATED[1], top_flux=1)
     assert error <= stretched.error_bound
     monkeypatch.setattr(mark, "_ACROSS", 0)
-    assert 1.5 * stretched.plate.cells[0] < pgd.solve(cases.laminated(), rtol=0.004).plate.cells[0]
+    assert 3 * stretched.plate.cells[0] < pgd.solve(cases.laminated(), rtol=0.004).plate.cells[0]
+
+
+def test_the_bound_holds_on_very_thin_slanted_cells():
+    """A strip with fixed ends, whose series has ‖u‖² = t − c t² for every small thickness t."""
+    t, turn = 1e-4, np.array([[0.8, 0.6], [-0.6, 0.8]])
+    exact = t - (0.01 - cases.PRESCRIBED_FLUX[0.01]) * (t / 0.01) ** 2
+    mesh = cases.square(2)
+    mesh.geometry.x[:, :2] = mesh.geometry.x[:, :2] @ turn + 5
+    ends = {"ends": lambda x: np.isclose(abs(turn[0] @ (x[:2] - 5) - 0.5), 0.5)}
+    plate = pgd.Plate(mesh, [pgd.Layer("all", t)], sides=ends)
+    problem = pgd.Diffusion(plate, 1, boundary=cases.heated_from_above(pgd.Side("ends")))
+    solution = pgd.solve(problem, rtol=0.002)
+    error = homogeneous_error(solution, exact, top_flux=1)
+    assert solution.converged and solution.plate.cells[0] < 5000
+    assert error <= solution.error_bound <= 2 * error
+    assert exact in solution.bound(pgd.Integral(pgd.Top()))
 
 
 @pytest.mark.parametrize("kinds", ["DRND", "NNNN", "NNRR", "DRNNNN"])
@@ -71,6 +87,8 @@ def test_condensing_keeps_the_guarantee_and_the_sharpness(kinds, monkeypatch):
         # Between Neumann faces a line has one divergence-free flux or none; the rest is rounding.
         (Stack((1, 3), "NNNN", 2181767410, 100.0, 1e-4), 0.002),
         (Stack((1, 3), "RDNN", 2967448536, 10.0, 0.3, "diagonal"), 0.002),
+        # Rounding leaves a zero on one side only of an in-plane matrix's diagonal.
+        (Stack((1, 2, 2), "DDNDDD", 3889401769, 1.0, 0.01, "full"), 0.2),
     ],
 )
 def test_hard_plates_converge(stack, rtol):

@@ -57,6 +57,16 @@ def test_multigrid_keeps_the_guarantee(problem, goal, exact):
         assert exact in pgd.solve(problem(), rtol=2e-3, goal=goal).goal
 
 
+def test_multigrid_that_stalls_gives_way_to_a_direct_solver(monkeypatch):
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        pytest.skip("needs MUMPS")
+    direct = pgd.approximate(cases.laminated(8), 3)
+    monkeypatch.setattr("pgd_fenicsx.tensor.petsc._DIRECT_LIMITS", (0, 0))
+    with petsc_options(ksp_max_it=1, ksp_rtol=1e-12):
+        stalled = pgd.approximate(cases.laminated(8), 3)
+    assert stalled.error_bound == pytest.approx(direct.error_bound, rel=1e-6)
+
+
 def test_a_poor_solver_costs_sharpness_but_not_the_guarantee():
     sharp = pgd.approximate(cases.laminated(), 3)
     with petsc_options(ksp_type="preonly", pc_type="jacobi"):

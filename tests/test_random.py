@@ -96,9 +96,8 @@ def solved(random, problem, most_degree=3):
         ranks = pick(random, 0, 1, 1, 3, 6), pick(random, 1, 4, 10)
         return pgd.approximate(problem, *ranks, options=options)
     with warnings.catch_warnings(action="ignore", category=pgd.ConvergenceWarning):
-        return pgd.solve(
-            problem, rtol=0.05, options=replace(options, max_refinements=1, max_modes=8)
-        )
+        limits = {"max_refinements": pick(random, 1, 1, 4), "max_modes": 8, "max_dofs": 10_000}
+        return pgd.solve(problem, rtol=0.02, options=replace(options, **limits))
 
 
 def stack_effectivity(case, solution):

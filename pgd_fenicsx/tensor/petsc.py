@@ -20,22 +20,38 @@ _ITERATIVE: dict[str, object] = {"ksp_type": "cg", "ksp_rtol": 1e-3, "ksp_max_it
 _SHIFT = 1e-14
 
 
-def _default_options(layout: Layout, entries: float) -> dict[str, object]:
-    has = PETSc.Sys.hasExternalPackage
-    if layout.global_size <= _DIRECT_LIMITS[entries > 8 * layout.global_size]:
-        direct: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky"}
-        if layout.comm.size == 1 and (layout.global_size < 500 or not has("mumps")):
-            return direct | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
-        if has("mumps"):
-            # On plane meshes AMD orders in a fraction of the time that better orderings take.
-            return direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
-    return _ITERATIVE | {
-        "pc_type": "gamg",
-        "pc_gamg_threshold": 0.01,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-    }
+_MUMPS: dict[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    # On plane meshes AMD orders in a fraction of the time that better orderings take.
+    "mat_mumps_icntl_7": 0,
+}
+
+_CHOLESKY: dict[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_ordering_type": "nd",
+    "pc_factor_zeropivot": 0,
+}
+
+_MULTIGRID: dict[str, object] = _ITERATIVE | {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+def _default_options(layout: Layout, entries: float) -> list[dict[str, object]]:
+    """The solvers to try in turn. Multigrid may stall on stretched cells."""
+    mumps = PETSc.Sys.hasExternalPackage("mumps")
+    if layout.global_size > _DIRECT_LIMITS[entries > 8 * layout.global_size]:
+        return [_MULTIGRID | {"ksp_max_it": 300}, _MUMPS] if mumps else [_MULTIGRID]
+    if layout.comm.size == 1 and (layout.global_size < 500 or not mumps):
+        return [_CHOLESKY]
+    return [_MUMPS if mumps else _MULTIGRID]
 
 
 def _owned_rows(layout: Layout, matrix: sp.csr_array) -> sp.csr_array:
@@ -76,20 +92,27 @@ class SparseSolver:
         rows = _owned_rows(
             layout, matrix + sp.csr_array((addition, places[:-1], places), matrix.shape)
         )
+        # The defaults belong together: a user who names a preconditioner gets none of its details.
+        self._choices = _default_options(layout, total(layout.comm, rows.nnz))
+        if "pc_type" in PETSc.Options(prefix):
+            self._choices = [_ITERATIVE]
+        if layout.comm.size == 1 and self._choices[0] in (_CHOLESKY, _ITERATIVE):
+            # PETSc's own orderings never return if rounding has left an entry without its mirror.
+            rows = (rows + rows.T) / 2
         rows.sort_indices()
         sizes = (layout.owned, layout.global_size)
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         self._matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._x, self._b = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().create(layout.comm)
+        self._set_up()
+
+    def _set_up(self) -> None:
+        """Make the next solver of those to try."""
+        self._ksp = PETSc.KSP().create(self._layout.comm)
         self._ksp.setOperators(self._matrix)
-        self._ksp.setOptionsPrefix(prefix)
-        database = PETSc.Options(prefix)
-        # The defaults belong together: a user who names a preconditioner gets none of its details.
-        defaults = _default_options(layout, total(layout.comm, rows.nnz))
-        if "pc_type" in database:
-            defaults = _ITERATIVE
+        self._ksp.setOptionsPrefix(self._prefix)
+        database, defaults = PETSc.Options(self._prefix), self._choices.pop(0)
         added = {key: value for key, value in defaults.items() if key not in database}
         try:
             for key, value in added.items():
@@ -115,6 +138,10 @@ class SparseSolver:
         self._ksp.solve(self._b, self._x)
         reason = self._ksp.getConvergedReason()
         if reason < 0 or not np.isfinite(self._x.norm()):
+            if self._choices:
+                self._ksp.destroy()
+                self._set_up()
+                return self.solve(rhs, tighter)
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
             raise SolverError(
                 f"An in-plane solve failed ({names.get(reason, reason)}). PETSc options with the "
