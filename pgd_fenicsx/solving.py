@@ -74,8 +74,8 @@ def approximate(
     require_same(meshes.comm, "The numbers of modes", modes, flux_modes)
     with single_threaded(), History(meshes.comm, options.progress) as history:
         load = levelled(problem._load, meshes, medium)
-        resolved(meshes, medium, replace(options, max_refinements=0))
-        with Discretisation(meshes, medium, options) as d:
+        unrefined = replace(options, max_refinements=0)
+        with Discretisation(resolved(meshes, medium, unrefined), medium, unrefined) as d:
             pair = Pair(d, initial_state(d, load), options, history, record=True)
             pair.grow_to(modes, flux_modes)
             outcome = Outcome(pair.state, pair.measure())

@@ -82,10 +82,9 @@ def _next_meshes(
     marks = divisible(meshes, *_marks(meshes, outcome, task))
     if not _any(meshes, marks):
         return "the cells that hold the error are too small to divide in double precision"
-    edges, error = None, goal or energy
-    if meshes.dim == 3 and options.algorithm == "tuned" and not stalled:
-        edges = edge_marks(meshes, marks[0] > 0, error.sources.in_plane, error.along)
-    finer, parents = refine(meshes, *marks, edges)
+    error = goal or energy
+    edges = edge_marks(meshes, marks[0] > 0, error.sources.in_plane, error.along)
+    finer, parents = refine(meshes, *marks, None if stalled else edges)
     if count_dofs(finer, options) > options.max_dofs:
         return f"the next meshes would exceed max_dofs = {options.max_dofs}"
     return finer, parents

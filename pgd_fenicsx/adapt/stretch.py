@@ -2,7 +2,7 @@
 
 A plate's error lies in narrow bands along its edges and its jumps of material, and varies only
 across them. dolfinx's refinement keeps the cells' shape, so each halving of such a band's cells
-doubles their number. Here it adds a fixed number.
+doubles their number. Here it adds few.
 """
 
 import numpy as np

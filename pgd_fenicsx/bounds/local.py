@@ -79,7 +79,7 @@ class EdgeShares:
 
     def __init__(self, d: Discretisation, sweep: Sweep) -> None:
         self._slabs, self._sums = sweep.slabs, np.zeros((3, len(d.meshes.cells)))
-        self._slopes = _slopes(d.rule, max(d.degree, d.flux_degree)) if d.meshes.dim == 3 else None
+        self._slopes = _slopes(d.rule, max(d.degree, d.flux_degree)) if d.stretching else None
 
     def add(self, index: int, rows: slice, field: Array) -> None:
         if self._slopes is not None and self._slabs[index].block.zone is not Zone.SIDES:
@@ -88,7 +88,7 @@ class EdgeShares:
             self._sums[:, rows] += xx - 2 * xy + yy, yy, xx
 
     def result(self) -> Array:
-        """Each edge's change as a share of the largest in its cell: (3, cells)."""
+        """Each edge's change as a share of the largest in its cell, or 1: (3, cells)."""
         most = self._sums.max(axis=0)
         return np.divide(self._sums, most, out=np.ones_like(self._sums), where=most > 0)
 
@@ -97,7 +97,6 @@ class EdgeShares:
 def _slopes(rule: int, degree: int) -> Array:
     """Takes a sweep's samples of a polynomial to the coefficients of its reference gradient."""
     points, weights = quadrature(2, rule)
-    gradients = (polynomials(degree - 1, points) * weights) @ polynomials(
-        degree, points, True
-    ).swapaxes(1, 2)
-    return gradients @ (polynomials(degree, points) * np.sqrt(weights))
+    gradients = polynomials(degree, points, derivatives=True).swapaxes(1, 2)
+    derivative = (polynomials(degree - 1, points) * weights) @ gradients
+    return derivative @ (polynomials(degree, points) * np.sqrt(weights))

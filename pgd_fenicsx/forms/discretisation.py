@@ -36,6 +36,10 @@ class Discretisation:
         self.meshes, self.medium, self.comm = meshes, medium, meshes.comm
         self.degree, self.flux_degree = degrees(options)
         self._prefix = options.petsc_prefix
+        # Whether refinement may follow, and stretch the cells.
+        self.stretching = (
+            meshes.dim == 3 and options.algorithm == "tuned" and options.max_refinements > 0
+        )
         self.varying = not all(data.cellwise_constant for data in medium.coefficients.values())
         self.rule = 2 * max(self.degree, self.flux_degree) + EXTRA_DEGREE * self.varying
         self.projector = Projector(meshes)
