@@ -28,8 +28,8 @@ def draw(table: Table, path: Path) -> bool:
         if solver == "pgd":
             last = own[-1]
             times, bounds = np.array(last.answer["steps"]).T
-            # The history's clock misses the statement of the problem.
-            times += last["seconds"] - times[-1]
+            # The history is that of the last repeat, and the seconds are those of the best.
+            times *= last["seconds"] / times[-1]
             best = scale * np.minimum.accumulate(bounds)
             axes.step(times, best, where="post", color=colour, label="pgd: best bound so far")
             axes.plot(seconds, [scale * run["bound"] for run in own], "_", color=colour, ms=12)

@@ -78,7 +78,7 @@ def degrees(quick: bool) -> list[Table]:
         for degree in times:
             job = Job("pgd", problem, size, aim | {"options": {"degree": degree}}, limit=30)
             if degree == 1 and 0 < aim["rtol"] < 0.01:
-                runs.append(Run("pgd", "degree 1", note="skipped: it needs millions of triangles"))
+                runs.append(Run("pgd", "degree 1", note="skipped: it needs far more cells"))
             else:
                 runs.append(launch(job, f"degree {degree}"))
             times[degree].append(certified(runs[-1])["seconds"])
