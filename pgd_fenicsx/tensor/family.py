@@ -76,7 +76,6 @@ class Factorisations:
         sample = diagonals[:, :: max(1, diagonals.shape[1] // 3000) | 1]
         flat = operator.flat[:, None]
         self._probes = np.hstack([sample * flat, sample * ~flat])
-        self.count = 0
 
     def near(self, weights: Array, tolerated: float) -> Solver:
         """A solver that, going by the diagonals, leaves at most this condition number."""
@@ -95,7 +94,6 @@ class Factorisations:
         if len(self._kept) == self._capacity:
             self._kept.pop(0)[1].close()
         self._kept.append((probe, self._factorise(weights)))
-        self.count += 1
         return self._kept[-1][1]
 
     def close(self) -> None:
