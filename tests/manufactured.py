@@ -192,10 +192,11 @@ class Manufactured:
             + 2 * left(u(left))
             + volume(2 * x * z * flux[:, 0] + x**2 * flux[:, -1])
         )
+        zero_mean = self.kinds == "NNNN" and len(plate.layers) == 1  # quadrature gives 1e-17
         goals = [
             (pgd.Mean(pgd.Top()), top(u(top)) / top.weights.sum()),
             (pgd.Integral(pgd.Side("00")), left(u(left))),
-            (pgd.Integral(pgd.Volume(layer="upper")), upper(u(upper))),
+            (pgd.Integral(pgd.Volume(layer="upper")), 0.0 if zero_mean else upper(u(upper))),
             (
                 pgd.MeanGradient(pgd.Volume(layer="upper"), direction),
                 upper(self.gradient(upper.points) @ direction) / upper.weights.sum(),
