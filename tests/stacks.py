@@ -156,10 +156,12 @@ class Stack:
             middles = values.function_space.tabulate_dof_coordinates()[:, :d]
             values.x.array[:] = table[self.box_at(middles)].ravel()
             functions[coefficient] = values
-        a, load, mass = (
-            dolfinx.fem.create_form(form, [space] * rank, mesh, {}, functions, {})
-            for form, rank in zip(compiled, (2, 1, 1), strict=True)
-        )
+
+        def bound(form, rank):
+            own = {key: functions[key] for key in form.ufl_form.coefficients()}
+            return dolfinx.fem.create_form(form, [space] * rank, mesh, {}, own, {})
+
+        a, load, mass = map(bound, compiled, (2, 1, 1))
         matrix = sp.csr_array(dolfinx.fem.assemble_matrix(a).to_scipy())
         load, mass = (dolfinx.fem.assemble_vector(form).array for form in (load, mass))
         x = space.tabulate_dof_coordinates()[:, :d]

@@ -131,3 +131,10 @@ def test_a_formula_that_jumps_where_the_mesh_does():
 def test_runs_repeat_exactly():
     first, second = (pgd.solve(cases.laminated(), rtol=0.05) for _ in range(2))
     assert [s.error_bound for s in first.history] == [s.error_bound for s in second.history]
+
+
+def test_dirichlet_values_that_cancel_to_rounding_on_their_side():
+    plate = pgd.Plate(cases.square(3), [pgd.Layer("all", 0.1)], sides={"end": cases.at(0, 1)})
+    zero = pgd.Separated(lambda x: ufl.sin(np.pi * x[0]) * ufl.exp(x[1]))
+    problem = pgd.Diffusion(plate, 1, source=1, boundary={pgd.Side("end"): pgd.Dirichlet(zero)})
+    assert pgd.solve(problem).energy_norm ** 2 == pytest.approx(0.1 / 3, rel=1e-10)

@@ -9,12 +9,13 @@ from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.forms.discretisation import Discretisation, height
 from pgd_fenicsx.forms.fields import Products
 from pgd_fenicsx.forms.spaces import Space
+from pgd_fenicsx.model.data import Factors
 from pgd_fenicsx.model.diffusion import BOUNDARY, Kind
 from pgd_fenicsx.model.levelling import Levelled
 from pgd_fenicsx.model.meshes import Zone
 from pgd_fenicsx.model.projection import Projection
-from pgd_fenicsx.model.simplices import FACETS, quadrature, reference_vertices
-from pgd_fenicsx.parallel import largest
+from pgd_fenicsx.model.simplices import FACETS, Simplices, quadrature, reference_vertices
+from pgd_fenicsx.parallel import largest, together
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 # The mismatch, relative to the size of the data, that rounding explains.
@@ -37,7 +38,10 @@ def dirichlet_lifting(d: Discretisation, levelled: Levelled, adjoint: bool) -> L
         for x, z in data[Zone.FACES]:
             lack += z.coefficients[0, face] * _on_cells(d.r, x)
         lifting += LowRank(lack[None], (heights if face else 1 - heights)[None])
-    _check(d, data, lifting, levelled.level, adjoint)
+    refusal = _refusal(d, data, lifting, abs(levelled.level), adjoint)
+    # A formula may cancel on the boundary. What rounding leaves of it is then all that is there.
+    if refusal and _refusal(d, data, lifting, abs(levelled.level) + _inside(d, levelled), adjoint):
+        raise ProblemError(refusal)
     return lifting
 
 
@@ -66,18 +70,36 @@ def _on_facets(space: Space, function: Projection, chosen: Array) -> Array:
     return _average(space, np.hstack(dofs), np.hstack(values))
 
 
-def _check(
-    d: Discretisation, data: Mapping[Zone, Products], lifting: LowRank, level: float, adjoint: bool
-) -> None:
+def _inside(d: Discretisation, levelled: Levelled) -> float:
+    """Roughly, the largest value that the terms of the Dirichlet data take within the plate."""
+
+    def size(factors: Factors, on: Simplices) -> float:
+        function, points = d.projector.evaluator(factors), on.points(quadrature(on.dim, 2)[0])
+        with together(d.comm):
+            values = function(on.cells, points)
+        return largest(d.comm, values)
+
+    return sum(
+        np.abs(table).max() * size(x, d.meshes.cells) * size(z, d.meshes.thickness_cells)
+        for zone in BOUNDARY
+        for (x, z), table in levelled.load.fixed[zone].tables.items()
+    )
+
+
+def _refusal(
+    d: Discretisation, data: Mapping[Zone, Products], lifting: LowRank, scale: float, adjoint: bool
+) -> str | None:
+    """Why the lifting misses the data by more than the rounding of theirs and of `scale`."""
+
     def size(function: Projection, degree: int = -1) -> float:
         return largest(d.comm, function.beyond(degree))
 
     products = [pair for pairs in data.values() for pair in pairs]
-    tolerance = _EXACT * (abs(level) + sum(size(x) * size(z) for x, z in products))
+    tolerance = _EXACT * (scale + sum(size(x) * size(z) for x, z in products))
     if any(
         size(x, d.degree) * size(z) + size(x) * size(z, d.degree) > tolerance for x, z in products
     ):
-        raise ProblemError(
+        return (
             f"The Dirichlet values are not polynomials of degree {d.degree} on each cell, so no "
             "approximation meets them and the bound would not hold. Interpolate them into a "
             f"Lagrange Function of degree {d.degree} or less, or raise Options.degree."
@@ -96,7 +118,8 @@ def _check(
         zs = zs[..., columns].reshape(len(zs), -1)
         mismatch = np.tensordot(compress(zs)[0], xs[..., rows], (0, 0))
         if largest(d.comm, mismatch) > tolerance * np.sqrt(zs.shape[1]):
-            raise ProblemError(_ADJOINT_JUMPS if adjoint else _JUMPS)
+            return _ADJOINT_JUMPS if adjoint else _JUMPS
+    return None
 
 
 _JUMPS = (
