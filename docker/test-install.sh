@@ -39,5 +39,6 @@ try() {
 
 wheel/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist ./source
 try "$work/wheel" "$(echo dist/*.whl)[binary]"
+git/bin/python -m pip install --quiet --upgrade pip # older ones refuse "name @ git+file:///"
 try "$work/git" "pgd-fenicsx[binary] @ git+file://$work/source"
 echo "Both installations run the example."

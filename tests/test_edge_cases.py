@@ -138,3 +138,11 @@ def test_dirichlet_values_that_cancel_to_rounding_on_their_side():
     zero = pgd.Separated(lambda x: ufl.sin(np.pi * x[0]) * ufl.exp(x[1]))
     problem = pgd.Diffusion(plate, 1, source=1, boundary={pgd.Side("end"): pgd.Dirichlet(zero)})
     assert pgd.solve(problem).energy_norm ** 2 == pytest.approx(0.1 / 3, rel=1e-10)
+
+
+def test_a_prescribed_flow_that_cancels_lies_in_its_interval():
+    plate = pgd.Plate(cases.line(3), [pgd.Layer("all", 0.1)])
+    flux = pgd.Neumann(pgd.Separated(lambda x: x[0] - 0.5))
+    problem = pgd.Diffusion(plate, 1, boundary={pgd.Top(): flux, pgd.Bottom(): pgd.Dirichlet()})
+    flow = pgd.approximate(problem, 1).bound(pgd.BoundaryFlux(pgd.Top()))
+    assert 0 in flow and flow.half_width < 1e-13

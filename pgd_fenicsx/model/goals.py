@@ -69,11 +69,15 @@ Quantity = Integral | Mean | MeanGradient | BoundaryFlux | Goal
 
 @dataclass(frozen=True)
 class Functional:
-    """Q(u) = constant + L̃(u) + Σ ∫ on_fixed u − ∫ load.fixed q·n, for the adjoint's load L̃."""
+    """Q(u) = constant + L̃(u) + Σ ∫ on_fixed u − ∫ load.fixed q·n, for the adjoint's load L̃.
+
+    `magnitude` is what the constant would be if nothing in it cancelled.
+    """
 
     load: Load
     on_fixed: dict[Zone, Data]
     constant: float = 0.0
+    magnitude: float = 0.0
 
 
 def functional(goal: Quantity, meshes: Meshes, medium: Medium, primal: Load) -> Functional:
@@ -143,8 +147,8 @@ def _boundary_flux(
     if zone is Zone.VOLUME:
         raise ProblemError(f"{goal} needs a Top, a Bottom or a Side.")
     known = primal.heat[zone] + medium.coefficients[zone].times(primal.ambient[zone])
-    constant = Projector(meshes).integrals(known, zone)[0][mask].sum()
+    net, gross = (float(table[mask].sum()) for table in Projector(meshes).integrals(known, zone))
     ambient, fixed = no_data(), no_data()
     ambient[zone] = Data.constant(-1.0 * (mask & (medium.kinds[zone] == Kind.ROBIN)))
     fixed[zone] = Data.constant(-1.0 * (mask & (medium.kinds[zone] == Kind.DIRICHLET)))
-    return Functional(Load(ambient=ambient, fixed=fixed), no_data(), float(constant))
+    return Functional(Load(ambient=ambient, fixed=fixed), no_data(), net, gross)

@@ -89,7 +89,7 @@ def levelled_adjoint(
         adjoint,
         goal.on_fixed,
         goal.constant + c_adjoint * (primal.net + c * h) + c * (adjoint.net + net),
-        abs(goal.constant)
+        goal.magnitude
         + abs(c_adjoint) * (primal.gross + abs(c) * h)
         + abs(c) * (adjoint.gross + gross),
     )
