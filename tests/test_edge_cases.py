@@ -141,8 +141,8 @@ def test_dirichlet_values_that_cancel_to_rounding_on_their_side():
 
 
 def test_a_prescribed_flow_that_cancels_lies_in_its_interval():
-    plate = pgd.Plate(cases.line(3), [pgd.Layer("all", 0.1)])
-    flux = pgd.Neumann(pgd.Separated(lambda x: x[0] - 0.5))
+    plate = pgd.Plate(cases.line([0, 0.3, 0.7, 1]), [pgd.Layer("all", 0.1)])
+    flux = pgd.Neumann(pgd.Separated(lambda x: 3 * x[0] ** 2 - 1))
     problem = pgd.Diffusion(plate, 1, boundary={pgd.Top(): flux, pgd.Bottom(): pgd.Dirichlet()})
     flow = pgd.approximate(problem, 1).bound(pgd.BoundaryFlux(pgd.Top()))
     assert 0 in flow and flow.half_width < 1e-13
