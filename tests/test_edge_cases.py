@@ -130,7 +130,10 @@ def test_a_formula_that_jumps_where_the_mesh_does():
 
 def test_runs_repeat_exactly():
     first, second = (pgd.solve(cases.laminated(), rtol=0.05) for _ in range(2))
-    assert [s.error_bound for s in first.history] == [s.error_bound for s in second.history]
+    # On several ranks the order of the sums in a parallel solve is not fixed.
+    rounding = 0 if cases.COMM.size == 1 else 1e-10
+    bounds = [[step.error_bound for step in each.history] for each in (first, second)]
+    np.testing.assert_allclose(*bounds, rtol=rounding)
 
 
 def test_dirichlet_values_that_cancel_to_rounding_on_their_side():
