@@ -36,6 +36,40 @@ RUNS = {
 }
 
 
+def potential(pair):
+    """‖u_m‖² − 2 L(u_m), which is the squared error less ‖u‖²."""
+    d, state = pair._d, pair.state
+    load = sum(
+        work(d, heat, zone, state.temperature).sum() for zone, heat in state.load.heat.items()
+    )
+    return estimate(d, state).norm ** 2 - 2 * load
+
+
+def test_bound_holds_at_every_step_of_a_run_that_condenses(monkeypatch):
+    errors, gains, changed, steps = [], [], Pair._changed, Pair._steps
+
+    def record(pair):
+        errors.append(np.sqrt(cases.PRESCRIBED_FLUX[1] + potential(pair)))
+
+    def watched(pair, gain):
+        changed(pair, gain)
+        record(pair)
+        gains.append(gain)
+
+    def measured(pair, now):
+        if not pair._unmeasured:  # the step of a carried basis, before any new mode
+            record(pair)
+        return steps(pair, now)
+
+    monkeypatch.setattr(Pair, "_changed", watched)
+    monkeypatch.setattr(Pair, "_steps", measured)
+    monkeypatch.setattr("pgd_fenicsx.adapt.pair._MANY", 3)
+    solution = pgd.solve(cases.prescribed_flux(), rtol=0.005)
+    assert gains.count(0) > 3
+    for step, error in zip(solution.history, errors, strict=True):
+        assert error <= step.error_bound
+
+
 @pytest.mark.parametrize("published", [False, True], ids=["default", "published"])
 @pytest.mark.parametrize("name", RUNS)
 def test_bound_holds_at_every_step(name, published, monkeypatch):
@@ -44,12 +78,7 @@ def test_bound_holds_at_every_step(name, published, monkeypatch):
 
     def watched(pair, stream):
         enrich(pair, stream)
-        d, state = pair._d, pair.state
-        load = sum(
-            work(d, heat, zone, state.temperature).sum() for zone, heat in state.load.heat.items()
-        )
-        key = d.meshes.counts, state.rank, state.flux_rank
-        potentials[key] = estimate(d, state).norm ** 2 - 2 * load
+        potentials[pair._d.meshes.counts, pair.primal.rank, pair.flux.rank] = potential(pair)
 
     monkeypatch.setattr(Pair, "enrich", watched)
     rtol = published_tolerance if published else 0.02 if name == "discontinuous" else 0.01
