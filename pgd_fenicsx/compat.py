@@ -50,3 +50,7 @@ def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:
     """The reference points at which a space's element interpolates."""
     points = space.element.interpolation_points
     return points() if _OLD else points
+
+
+# Ranks compile on their own, and all but one wait for the cache.
+JIT_OPTIONS = {"timeout": 120}

@@ -8,12 +8,12 @@ from pgd_fenicsx.adapt.loop import Result, adapt, resolved
 from pgd_fenicsx.adapt.modes import Outcome, Task
 from pgd_fenicsx.adapt.pair import Pair
 from pgd_fenicsx.arrays import single_threaded
+from pgd_fenicsx.data.levelling import levelled, levelled_adjoint
 from pgd_fenicsx.errors import ConvergenceWarning, ProblemError
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.state import initial_state
 from pgd_fenicsx.model.diffusion import Diffusion
-from pgd_fenicsx.model.goals import Quantity
-from pgd_fenicsx.model.levelling import levelled, levelled_adjoint
+from pgd_fenicsx.model.goals import Quantity, functional
 from pgd_fenicsx.options import Options, real_number, whole_number
 from pgd_fenicsx.parallel import require_same, together
 from pgd_fenicsx.solution.solution import Solution
@@ -47,7 +47,13 @@ def solve(
     require_same(meshes.comm, "The tolerances and the goal", rtol, atol, goal is None)
     with single_threaded(), History(meshes.comm, options.progress) as history:
         load = levelled(problem._load, meshes, medium)
-        adjoint = None if goal is None else levelled_adjoint(goal, problem, load, meshes)
+        adjoint = (
+            None
+            if goal is None
+            else levelled_adjoint(
+                functional(goal, meshes, medium, problem._load), medium, load, meshes
+            )
+        )
         result = adapt(meshes, medium, Task(load, adjoint, rtol, atol, options), history)
     if result.shortfall is not None:
         warnings.warn(

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 
 import pgd_fenicsx as pgd
-from pgd_fenicsx.model.meshes import simplex_mesh
+from pgd_fenicsx.mesh.topology import simplex_mesh
 
 COMM = MPI.COMM_WORLD
 

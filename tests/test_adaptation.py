@@ -9,7 +9,7 @@ from truth import homogeneous_error
 
 import pgd_fenicsx as pgd
 from pgd_fenicsx.adapt import mark, pair
-from pgd_fenicsx.adapt.refine import refine
+from pgd_fenicsx.mesh.refine import refine
 
 
 def test_any_choice_of_edges_gives_a_conforming_mesh_with_its_labels():

@@ -20,6 +20,7 @@ from mesh_files import on_first_rank, written
 from scipy.special import eval_jacobi, eval_legendre
 
 import pgd_fenicsx as pgd
+from pgd_fenicsx.model.selection import select
 
 # Users hold files like this one, so it must never be written again.
 VERSION_1 = Path(__file__).parent / "data" / "version_1.pgd"
@@ -154,7 +155,7 @@ def test_version_1_still_opens():
     plate = loaded.plate
     assert plate.layers == (pgd.Layer("base", 0.25), pgd.Layer("côté", 0.5, 2))
     for part, size in (pgd.Volume("near", "côté"), 1), (pgd.Side("left", "base"), 0.5):
-        zone, rows = plate._meshes.select(part)
+        zone, rows = select(plate._meshes, part)
         assert plate._meshes.sizes(zone)[rows].sum() == pytest.approx(size)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import ufl
 
-from pgd_fenicsx.model.enclosure import enclose
-from pgd_fenicsx.model.formulas import formulas
+from pgd_fenicsx.data.enclosure import enclose
+from pgd_fenicsx.model.expressions import formulas
 
 EXPRESSIONS = [
     lambda x: x[0] * x[1] - x[0] ** 3 + (x[1] - 0.3) ** 2,

@@ -18,7 +18,7 @@ from pgd_fenicsx.bounds import energy
 from pgd_fenicsx.bounds.local import Local
 from pgd_fenicsx.forms import state
 from pgd_fenicsx.forms.fields import Sweep
-from pgd_fenicsx.model.meshes import Zone
+from pgd_fenicsx.mesh.meshes import Zone
 
 EXAMPLES = int(os.environ.get("PGD_EXAMPLES", 20))
 

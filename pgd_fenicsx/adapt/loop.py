@@ -9,14 +9,14 @@ import numpy as np
 from pgd_fenicsx.adapt.history import History
 from pgd_fenicsx.adapt.mark import divisible, edge_marks, published_marks, tuned_marks
 from pgd_fenicsx.adapt.modes import STALLED, Memory, Outcome, Task, published_modes, tuned_modes
-from pgd_fenicsx.adapt.refine import refine
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.local import Local
+from pgd_fenicsx.data.problem import Medium
 from pgd_fenicsx.errors import PrecisionError, ProblemError
 from pgd_fenicsx.forms.discretisation import Discretisation, count_dofs
 from pgd_fenicsx.forms.resolution import unresolved_cells
-from pgd_fenicsx.model.diffusion import Medium
-from pgd_fenicsx.model.meshes import Meshes
+from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.refine import refine
 from pgd_fenicsx.options import Options
 
 # An interval round zero this narrow, relative to ‖u‖ ‖ũ‖, says that the goal's value is zero.

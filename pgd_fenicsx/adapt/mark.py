@@ -6,7 +6,7 @@ import numpy as np
 
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.bounds.local import Local
-from pgd_fenicsx.model.meshes import Meshes
+from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.parallel import largest, total
 
 # By the plate's dimension: the share of the in-plane error that one step aims to leave at least,

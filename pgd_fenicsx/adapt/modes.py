@@ -9,9 +9,9 @@ from pgd_fenicsx.adapt.pair import Legacy, Pair
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.energy import Estimate, estimate
 from pgd_fenicsx.bounds.goal import GoalEstimate, goal_estimate, multiple
+from pgd_fenicsx.data.levelling import Adjoint, Levelled
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.state import State, initial_state
-from pgd_fenicsx.model.levelling import Adjoint, Levelled
 from pgd_fenicsx.options import Options
 
 # Modes have stopped helping when they look able to gain less than a share of η². The share is

@@ -8,11 +8,11 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.energy import ROUNDING, Estimate, quadrature_margin
 from pgd_fenicsx.bounds.local import Local, LocalProduct
+from pgd_fenicsx.data.levelling import Adjoint
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.fields import Sweep, work
 from pgd_fenicsx.forms.state import State, data_degree
-from pgd_fenicsx.model.levelling import Adjoint
-from pgd_fenicsx.model.meshes import Zone
+from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.parallel import total
 
 

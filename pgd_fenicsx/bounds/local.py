@@ -8,8 +8,8 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.fields import Slab, Sweep
-from pgd_fenicsx.model.meshes import Meshes, Zone
-from pgd_fenicsx.model.simplices import polynomials, quadrature
+from pgd_fenicsx.mesh.meshes import Meshes, Zone
+from pgd_fenicsx.mesh.simplices import polynomials, quadrature
 from pgd_fenicsx.parallel import total
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.local import Local
+from pgd_fenicsx.data.materials import Block
+from pgd_fenicsx.data.problem import Kind
+from pgd_fenicsx.data.projection import Projection
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.state import ProjectedLoad, data_degree
-from pgd_fenicsx.model.diffusion import Kind
-from pgd_fenicsx.model.materials import Block
-from pgd_fenicsx.model.meshes import Zone
-from pgd_fenicsx.model.projection import Projection
+from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.parallel import largest, total
 
 

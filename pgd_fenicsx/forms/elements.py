@@ -17,9 +17,9 @@ import numpy as np
 import ufl
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.meshes import affine_domain
-from pgd_fenicsx.model.simplices import CELL_TYPES, polynomial_count, polynomials, quadrature
-from pgd_fenicsx.model.snapshots import JIT_OPTIONS
+from pgd_fenicsx.compat import JIT_OPTIONS
+from pgd_fenicsx.mesh.simplices import CELL_TYPES, polynomial_count, polynomials, quadrature
+from pgd_fenicsx.mesh.topology import affine_domain
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 
 from pgd_fenicsx.arrays import Array, chunks, compress
+from pgd_fenicsx.data.materials import Block
+from pgd_fenicsx.data.projection import Projection
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.operators import Channel
 from pgd_fenicsx.forms.spaces import Space, point_weights
-from pgd_fenicsx.model.materials import Block
-from pgd_fenicsx.model.meshes import Zone
-from pgd_fenicsx.model.projection import Projection
-from pgd_fenicsx.model.simplices import quadrature
+from pgd_fenicsx.mesh.meshes import Zone
+from pgd_fenicsx.mesh.simplices import quadrature
 from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.lowrank import LowRank
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.forms.spaces import Space
-from pgd_fenicsx.model.meshes import Meshes, cell_entities, facet_layout
-from pgd_fenicsx.model.simplices import FACETS
+from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.simplices import FACETS
+from pgd_fenicsx.mesh.topology import cell_entities, facet_layout
 from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.hybrid import Joints
 

@@ -5,16 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from pgd_fenicsx.arrays import Array, compress
+from pgd_fenicsx.data.levelling import Levelled
+from pgd_fenicsx.data.problem import BOUNDARY, Kind
+from pgd_fenicsx.data.projection import Projection
+from pgd_fenicsx.data.tables import Factors
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.forms.discretisation import Discretisation, height
 from pgd_fenicsx.forms.fields import Products
 from pgd_fenicsx.forms.spaces import Space
-from pgd_fenicsx.model.data import Factors
-from pgd_fenicsx.model.diffusion import BOUNDARY, Kind
-from pgd_fenicsx.model.levelling import Levelled
-from pgd_fenicsx.model.meshes import Zone
-from pgd_fenicsx.model.projection import Projection
-from pgd_fenicsx.model.simplices import FACETS, Simplices, quadrature, reference_vertices
+from pgd_fenicsx.mesh.meshes import Zone
+from pgd_fenicsx.mesh.simplices import FACETS, Simplices, quadrature, reference_vertices
 from pgd_fenicsx.parallel import largest, together
 from pgd_fenicsx.tensor.lowrank import LowRank
 

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pgd_fenicsx.arrays import EPS, Array
+from pgd_fenicsx.data.materials import Block, mean_size
 from pgd_fenicsx.forms.spaces import CellValues, Space, Values
-from pgd_fenicsx.model.materials import Block, mean_size
-from pgd_fenicsx.model.meshes import Meshes, Zone
+from pgd_fenicsx.mesh.meshes import Meshes, Zone
 from pgd_fenicsx.parallel import largest
 from pgd_fenicsx.tensor.operator import Term
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.materials import mean_size
+from pgd_fenicsx.data.problem import Kind
 from pgd_fenicsx.forms.discretisation import Discretisation, height
 from pgd_fenicsx.forms.fields import Products
-from pgd_fenicsx.model.diffusion import Kind
-from pgd_fenicsx.model.materials import mean_size
-from pgd_fenicsx.model.meshes import Zone
-from pgd_fenicsx.model.simplices import polynomial_count, polynomials, quadrature
+from pgd_fenicsx.mesh.meshes import Zone
+from pgd_fenicsx.mesh.simplices import polynomial_count, polynomials, quadrature
 from pgd_fenicsx.parallel import largest, total
 from pgd_fenicsx.tensor.expansion import Seed
 from pgd_fenicsx.tensor.family import EXACT

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.data import Factors
-from pgd_fenicsx.model.diffusion import Medium
-from pgd_fenicsx.model.meshes import Meshes
-from pgd_fenicsx.model.projection import Projector
-from pgd_fenicsx.model.simplices import Simplices, polynomials, quadrature
+from pgd_fenicsx.data.problem import Medium
+from pgd_fenicsx.data.projection import Projector
+from pgd_fenicsx.data.tables import Factors
+from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.simplices import Simplices, polynomials, quadrature
 from pgd_fenicsx.parallel import together
 
 # What such a coefficient adds to the degree of the quadrature.

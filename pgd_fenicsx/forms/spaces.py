@@ -13,8 +13,8 @@ from dolfinx.mesh import Mesh
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.forms.elements import Element, jet_form
-from pgd_fenicsx.model.meshes import simplex_mesh
-from pgd_fenicsx.model.simplices import FACETS, Simplices, quadrature, reference_vertices
+from pgd_fenicsx.mesh.simplices import FACETS, Simplices, quadrature, reference_vertices
+from pgd_fenicsx.mesh.topology import simplex_mesh
 from pgd_fenicsx.parallel import Layout, together
 from pgd_fenicsx.tensor.blocks import BlockSum, Matrix
 

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+from pgd_fenicsx.data.levelling import Levelled
+from pgd_fenicsx.data.problem import BOUNDARY
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.fields import Field, Piece, Products, given, sampled
 from pgd_fenicsx.forms.lifting import dirichlet_lifting
 from pgd_fenicsx.forms.particular import ParticularFlux, particular_flux
-from pgd_fenicsx.model.diffusion import BOUNDARY
-from pgd_fenicsx.model.levelling import Levelled
-from pgd_fenicsx.model.meshes import Zone
+from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.forms.elements import Element
 from pgd_fenicsx.forms.spaces import Space
-from pgd_fenicsx.model.simplices import Simplices, quadrature
+from pgd_fenicsx.mesh.simplices import Simplices, quadrature
 from pgd_fenicsx.parallel import fetch
 
 

@@ -10,7 +10,8 @@ from pgd_fenicsx import compat
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.io import container, manifest
 from pgd_fenicsx.io.files import PathLike, shared_path
-from pgd_fenicsx.model.meshes import Meshes, follow_cells, owned_cells, simplex_mesh
+from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.topology import follow_cells, owned_cells, simplex_mesh
 from pgd_fenicsx.model.plate import Plate
 from pgd_fenicsx.parallel import Layout
 from pgd_fenicsx.solution.separable import Fields, Separable

@@ -8,8 +8,8 @@ import numpy as np
 
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.parts import Name
-from pgd_fenicsx.model.simplices import FACETS
+from pgd_fenicsx.mesh.meshes import Name
+from pgd_fenicsx.mesh.simplices import FACETS
 
 _STRAIGHT = ("vertex", "line", "triangle", "quad")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pgd_fenicsx.adapt.history import Step
 from pgd_fenicsx.bounds.goal import Interval
-from pgd_fenicsx.model.meshes import Labels
+from pgd_fenicsx.mesh.meshes import Labels
 from pgd_fenicsx.model.plate import Layer
 from pgd_fenicsx.solution.solution import Solution
 

@@ -15,8 +15,8 @@ from pgd_fenicsx.io.elements import Elements, marked_mesh
 from pgd_fenicsx.io.files import PathLike, reading, shared_path
 from pgd_fenicsx.io.gmsh import read_gmsh, unmarked
 from pgd_fenicsx.io.xdmf import read_xdmf
-from pgd_fenicsx.model.meshes import Labels, cell_entities, follow_cells, simplex_mesh
-from pgd_fenicsx.model.parts import Name
+from pgd_fenicsx.mesh.meshes import Labels, Name
+from pgd_fenicsx.mesh.topology import cell_entities, follow_cells, simplex_mesh
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.options import real_number
 from pgd_fenicsx.parallel import together

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.simplices import polynomials, quadrature
+from pgd_fenicsx.mesh.simplices import polynomials, quadrature
 from pgd_fenicsx.solution.separable import Fields, Separable
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.io.files import optional
 from pgd_fenicsx.io.sampling import Grid, coordinates, mean_error_density, samples
-from pgd_fenicsx.model.meshes import Labels
+from pgd_fenicsx.mesh.meshes import Labels
 from pgd_fenicsx.solution.separable import Fields
 
 # The number of components of each array.

@@ -13,7 +13,7 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.io.elements import Elements
 from pgd_fenicsx.io.files import optional
-from pgd_fenicsx.model.parts import Name
+from pgd_fenicsx.mesh.meshes import Name
 
 _PURPOSE = "Reading an XDMF file"
 

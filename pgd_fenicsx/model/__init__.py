@@ -1,1 +1,1 @@
-"""What the user states, checked: the plate, its parts, values, conditions and goals."""
+"""What the user states: the plate, its parts, the problem and its goals."""

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.problem import BOUNDARY, Functional, Kind, Load, Medium, no_data
+from pgd_fenicsx.data.projection import Projector
+from pgd_fenicsx.data.tables import Data
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.data import Data
-from pgd_fenicsx.model.diffusion import BOUNDARY, Kind, Load, Medium, no_data
-from pgd_fenicsx.model.meshes import Meshes, Zone
+from pgd_fenicsx.mesh.meshes import Meshes, Zone
 from pgd_fenicsx.model.parts import Part
-from pgd_fenicsx.model.projection import Projector
 from pgd_fenicsx.model.reading import Reader, Shape, entries
+from pgd_fenicsx.model.selection import select
 from pgd_fenicsx.model.values import Value
 from pgd_fenicsx.parallel import require_same, together
 
@@ -67,19 +68,6 @@ class Goal:
 Quantity = Integral | Mean | MeanGradient | BoundaryFlux | Goal
 
 
-@dataclass(frozen=True)
-class Functional:
-    """Q(u) = constant + L̃(u) + Σ ∫ on_fixed u − ∫ load.fixed q·n, for the adjoint's load L̃.
-
-    `magnitude` is what the constant would be if nothing in it cancelled.
-    """
-
-    load: Load
-    on_fixed: dict[Zone, Data]
-    constant: float = 0.0
-    magnitude: float = 0.0
-
-
 def functional(goal: Quantity, meshes: Meshes, medium: Medium, primal: Load) -> Functional:
     """Check a goal against a problem, and write it in the one form that the bounds take."""
     with together(meshes.comm):
@@ -88,13 +76,13 @@ def functional(goal: Quantity, meshes: Meshes, medium: Medium, primal: Load) -> 
                 "A goal must be a Mean, Integral, MeanGradient, BoundaryFlux or Goal, not "
                 f"{goal!r}."
             )
-        selected = () if isinstance(goal, Goal) else meshes.select(goal.part)
+        selected = () if isinstance(goal, Goal) else select(meshes, goal.part)
     require_same(meshes.comm, "The goal", type(goal).__name__, *selected[1:])
     heat, flux = no_data(), Data()
     if isinstance(goal, Goal):
         heat, flux = _extractors(goal, meshes, medium)
     else:
-        zone, mask = meshes.select(goal.part)
+        zone, mask = select(meshes, goal.part)
         if isinstance(goal, BoundaryFlux):
             return _boundary_flux(goal, zone, mask, meshes, medium, primal)
         weight = mask / (1.0 if isinstance(goal, Integral) else meshes.sizes(zone)[mask].sum())

@@ -4,8 +4,7 @@ import numbers
 from dataclasses import dataclass, fields
 
 from pgd_fenicsx.errors import ProblemError
-
-Name = str | int
+from pgd_fenicsx.mesh.meshes import Name
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,9 +12,9 @@ from dolfinx.mesh import Mesh, MeshTags
 from pgd_fenicsx import compat
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.labelling import Selector, label_mesh
-from pgd_fenicsx.model.meshes import Meshes, follow_cells, owned_cells, simplex_mesh, subdivided
-from pgd_fenicsx.model.parts import Name
+from pgd_fenicsx.mesh.labelling import Selector, label_mesh
+from pgd_fenicsx.mesh.meshes import Meshes, Name, subdivided
+from pgd_fenicsx.mesh.topology import follow_cells, owned_cells, simplex_mesh
 from pgd_fenicsx.options import real_number, whole_number
 from pgd_fenicsx.parallel import largest, require_same, together, total
 

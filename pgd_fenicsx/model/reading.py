@@ -8,12 +8,13 @@ import dolfinx
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.snapshots import snapshots
+from pgd_fenicsx.data.tables import Data, Factors, Key
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.data import Data, Factors, Key
-from pgd_fenicsx.model.formulas import formulas
-from pgd_fenicsx.model.meshes import Meshes, Zone
+from pgd_fenicsx.mesh.meshes import Meshes, Zone
+from pgd_fenicsx.model.expressions import formulas
 from pgd_fenicsx.model.parts import Part, Volume
-from pgd_fenicsx.model.snapshots import snapshots
+from pgd_fenicsx.model.selection import select
 from pgd_fenicsx.model.values import Separated, Value
 from pgd_fenicsx.parallel import require_same, together
 
@@ -40,7 +41,7 @@ def entries(meshes: Meshes, given: Any, name: str, zones: Iterable[Zone]) -> lis
     taken = {zone: np.zeros(meshes.table_shape(zone), dtype=bool) for zone in zones}
     found = []
     for part, value in reversed(list(given.items())):
-        zone, mask = meshes.select(part)
+        zone, mask = select(meshes, part)
         if zone not in taken:
             allowed = "Volume" if Zone.VOLUME in taken else "Top, Bottom or Side"
             raise ProblemError(f"{name} cannot be given on {part}. Its keys are {allowed} parts.")

@@ -10,7 +10,7 @@ import numpy as np
 from pgd_fenicsx.adapt.history import Step
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.meshes import Meshes
+from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.parallel import together
 from pgd_fenicsx.plot import output
 from pgd_fenicsx.plot.output import Target

@@ -11,7 +11,7 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.simplices import Simplices, polynomials
+from pgd_fenicsx.mesh.simplices import Simplices, polynomials
 from pgd_fenicsx.options import whole_number
 from pgd_fenicsx.parallel import together
 from pgd_fenicsx.plot import output

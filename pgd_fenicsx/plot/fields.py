@@ -8,7 +8,7 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array, single_threaded
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.meshes import Meshes
+from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.options import real_number
 from pgd_fenicsx.parallel import together
 from pgd_fenicsx.plot import output, patches

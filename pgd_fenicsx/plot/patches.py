@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.arrays import Array, chunks
-from pgd_fenicsx.model.meshes import Meshes
-from pgd_fenicsx.model.simplices import FACETS
+from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.solution.separable import Places
 
 # A field's values, from the places and the coordinates of some points.

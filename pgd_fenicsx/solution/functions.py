@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from pgd_fenicsx import compat
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.simplices import polynomials
+from pgd_fenicsx.mesh.simplices import polynomials
 from pgd_fenicsx.parallel import Layout
 from pgd_fenicsx.solution.locate import Locator
 from pgd_fenicsx.solution.separable import Fields

@@ -10,7 +10,7 @@ import numpy as np
 
 from pgd_fenicsx.arrays import EPS, Array, chunks
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.meshes import Meshes
+from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.parallel import require_same, send, together, total
 from pgd_fenicsx.solution.separable import Places
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.meshes import Meshes
-from pgd_fenicsx.model.simplices import polynomial_count, polynomials
+from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.simplices import polynomial_count, polynomials
 
 
 @dataclass(frozen=True)

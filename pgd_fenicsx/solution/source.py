@@ -12,14 +12,14 @@ from pgd_fenicsx.adapt.modes import bound_goal
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.bounds.energy import relative
 from pgd_fenicsx.bounds.goal import Interval
+from pgd_fenicsx.data.levelling import Levelled, levelled_adjoint
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.operators import Channel
+from pgd_fenicsx.mesh.meshes import Zone
+from pgd_fenicsx.mesh.simplices import polynomials, quadrature
 from pgd_fenicsx.model.diffusion import Diffusion
-from pgd_fenicsx.model.goals import Quantity
-from pgd_fenicsx.model.levelling import Levelled, levelled_adjoint
-from pgd_fenicsx.model.meshes import Zone
+from pgd_fenicsx.model.goals import Quantity, functional
 from pgd_fenicsx.model.plate import Plate
-from pgd_fenicsx.model.simplices import polynomials, quadrature
 from pgd_fenicsx.options import Options
 from pgd_fenicsx.parallel import largest, total
 from pgd_fenicsx.solution.separable import Fields, Separable
@@ -51,7 +51,9 @@ def _bound(
     problem: Diffusion, load: Levelled, options: Options, result: Result, goal: Quantity
 ) -> Interval:
     meshes = result.meshes.rooted()
-    adjoint = levelled_adjoint(goal, problem, load, meshes)
+    adjoint = levelled_adjoint(
+        functional(goal, meshes, problem._medium, problem._load), problem._medium, load, meshes
+    )
     with (
         History(meshes.comm, options.progress) as history,
         Discretisation(meshes, problem._medium, options) as d,

@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from pgd_fenicsx import compat
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.meshes import Labels, cell_entities, facet_layout, owned_cells
-from pgd_fenicsx.model.parts import Name
+from pgd_fenicsx.mesh.meshes import Labels, Name
+from pgd_fenicsx.mesh.topology import cell_entities, facet_layout, owned_cells
 from pgd_fenicsx.parallel import together
 
 # A locator, as in dolfinx, or one or more tag values.

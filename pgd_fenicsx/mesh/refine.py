@@ -8,10 +8,11 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from pgd_fenicsx import compat
-from pgd_fenicsx.adapt.stretch import split_edges
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.meshes import Meshes, cell_entities, cell_vertices, follow_cells, subdivided
-from pgd_fenicsx.model.simplices import FACETS, Simplices
+from pgd_fenicsx.mesh.meshes import Meshes, subdivided
+from pgd_fenicsx.mesh.simplices import FACETS, Simplices
+from pgd_fenicsx.mesh.stretch import split_edges
+from pgd_fenicsx.mesh.topology import cell_entities, cell_vertices, follow_cells
 
 
 def refine(

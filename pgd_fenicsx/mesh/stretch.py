@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.meshes import cell_entities, cell_vertices, facet_layout, simplex_mesh
-from pgd_fenicsx.model.simplices import FACETS
+from pgd_fenicsx.mesh.simplices import FACETS
+from pgd_fenicsx.mesh.topology import cell_entities, cell_vertices, facet_layout, simplex_mesh
 from pgd_fenicsx.parallel import Layout
 
 # The children of a triangle. Nodes 0 to 2 are its vertices, and 3 to 5 the middles of the edges

@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.arrays import Array, chunks
+from pgd_fenicsx.data.formulas import Evaluator
+from pgd_fenicsx.data.tables import Factors
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.data import Factors
-from pgd_fenicsx.model.formulas import Evaluator
-from pgd_fenicsx.model.simplices import (
+from pgd_fenicsx.mesh.simplices import (
     Simplices,
     polynomial_count,
     polynomials,

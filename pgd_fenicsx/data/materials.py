@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.projection import Projector
+from pgd_fenicsx.data.tables import Data, Factors
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.data import Data, Factors
-from pgd_fenicsx.model.meshes import Zone
-from pgd_fenicsx.model.projection import Projector
-from pgd_fenicsx.model.simplices import Simplices, quadrature
+from pgd_fenicsx.mesh.meshes import Zone
+from pgd_fenicsx.mesh.simplices import Simplices, quadrature
 from pgd_fenicsx.parallel import together, total
 
 

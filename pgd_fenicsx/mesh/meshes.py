@@ -6,17 +6,18 @@ from functools import cached_property
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 
-from pgd_fenicsx import compat
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.parts import Bottom, Name, Part, Side, Top, Volume
-from pgd_fenicsx.model.simplices import CELL_TYPES, Simplices
-from pgd_fenicsx.parallel import Layout, fetch, total
+from pgd_fenicsx.mesh.simplices import Simplices
+from pgd_fenicsx.mesh.topology import (
+    cell_vertices,
+    simplex_mesh,
+)
+from pgd_fenicsx.parallel import total
+
+Name = str | int
 
 
 class Zone(Enum):
@@ -25,47 +26,6 @@ class Zone(Enum):
     VOLUME = "cells × layers"
     FACES = "cells × (bottom, top)"
     SIDES = "boundary facets × layers"
-
-
-def affine_domain(dim: int) -> ufl.Mesh:
-    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,)))
-
-
-def owned_cells(mesh: Mesh) -> int:
-    return mesh.topology.index_map(mesh.topology.dim).size_local
-
-
-def cell_vertices(mesh: Mesh) -> Array:
-    """The coordinates of the vertices of each owned cell."""
-    return mesh.geometry.x[:, : mesh.topology.dim][
-        compat.geometry_dofmap(mesh)[: owned_cells(mesh)]
-    ]
-
-
-def cell_entities(mesh: Mesh, dim: int) -> Array:
-    """The local indices of the vertices, edges or facets of each owned cell."""
-    topology = mesh.topology
-    topology.create_entities(dim)
-    topology.create_connectivity(topology.dim, dim)
-    width = len(basix.topology(mesh.basix_cell())[dim])
-    return topology.connectivity(topology.dim, dim).array.reshape(-1, width)[: owned_cells(mesh)]
-
-
-def facet_layout(mesh: Mesh, block: int = 1) -> Layout:
-    mesh.topology.create_entities(mesh.topology.dim - 1)
-    return Layout(mesh.comm, mesh.topology.index_map(mesh.topology.dim - 1), block)
-
-
-def follow_cells(mesh: Mesh, *columns: Array) -> list[Array]:
-    """Move rows that were given with the cells of a new mesh to where those cells are now."""
-    original = np.asarray(mesh.topology.original_cell_index)[: owned_cells(mesh)]
-    return fetch(mesh.comm, original, *columns)
-
-
-def simplex_mesh(comm: MPI.Comm, cells: Array, x: Array) -> Mesh:
-    """A balanced mesh from this rank's share of the cells and nodes. Vertex order is kept."""
-    cells, x = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(x, np.float64)
-    return compat.create_mesh(comm, cells, x, affine_domain(x.shape[1]))
 
 
 def subdivided(z: Array, parts: Array) -> tuple[Array, Array]:
@@ -199,25 +159,6 @@ class Meshes:
         )
         return np.outer(total(self.comm, plane), thickness)
 
-    def select(self, part: Part) -> tuple[Zone, Array]:
-        """The zone of a part, and the entries of that zone's table that it covers."""
-        if isinstance(part, Top | Bottom):
-            rows = _lookup("region", part.region, self.regions.names, len(self.regions))
-            return Zone.FACES, np.outer(rows, [isinstance(part, Bottom), isinstance(part, Top)])
-        if isinstance(part, Volume):
-            zone = Zone.VOLUME
-            rows = _lookup("region", part.region, self.regions.names, len(self.regions))
-        elif isinstance(part, Side):
-            zone, rows = Zone.SIDES, _lookup("side", part.name, self.sides.names, len(self.sides))
-        else:
-            raise ProblemError(
-                f"{part!r} is not a part of a plate. Use Volume(...), Top(...), Bottom(...) or "
-                "Side(...), with the brackets."
-            )
-        count = len(self.layer_names)
-        layers: dict[Name, Array] = dict(zip(self.layer_names, np.eye(count) > 0, strict=True))
-        return zone, np.outer(rows, _lookup("layer", part.layer, layers, count))
-
     def describe(self, zone: Zone, label: int, column: int) -> str:
         """Words for an entry of a zone's table."""
         kind = "side" if zone is Zone.SIDES else "region"
@@ -232,12 +173,3 @@ class Meshes:
         if any(mesh is self.omega for mesh, _ in self.ancestors):
             return self
         return replace(self, ancestors=(*self.ancestors, (self.omega, self.cell_numbers)))
-
-
-def _lookup(kind: str, name: Name | None, known: dict[Name, Array], count: int) -> Array:
-    if name is None:
-        return np.ones(count, dtype=bool)
-    if name not in known:
-        listed = f"Its {kind}s are {', '.join(map(repr, known))}" if known else "It has none"
-        raise ProblemError(f"The plate has no {kind} {name!r}. {listed}.")
-    return known[name]

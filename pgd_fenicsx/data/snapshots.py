@@ -10,14 +10,13 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.compat import JIT_OPTIONS
+from pgd_fenicsx.data.formulas import Evaluator
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.formulas import Evaluator
-from pgd_fenicsx.model.meshes import Meshes, cell_vertices, owned_cells
-from pgd_fenicsx.model.simplices import Simplices, polynomials, quadrature
+from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.simplices import Simplices, polynomials, quadrature
+from pgd_fenicsx.mesh.topology import cell_vertices, owned_cells
 from pgd_fenicsx.parallel import fetch, together
-
-# Ranks compile on their own, and all but one wait for the cache.
-JIT_OPTIONS = {"timeout": 120}
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.problem import BOUNDARY, Functional, Kind, Load, Medium
+from pgd_fenicsx.data.projection import Projector
+from pgd_fenicsx.data.tables import Data
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.model.data import Data
-from pgd_fenicsx.model.diffusion import BOUNDARY, Diffusion, Kind, Load, Medium
-from pgd_fenicsx.model.goals import Quantity, functional
-from pgd_fenicsx.model.meshes import Meshes, Zone
-from pgd_fenicsx.model.projection import Projector
+from pgd_fenicsx.mesh.meshes import Meshes, Zone
 
 # Loads that balance to this share of their size are taken to be meant to balance.
 _BALANCED = 1e-10
@@ -75,12 +74,8 @@ def levelled(load: Load, meshes: Meshes, medium: Medium, adjoint: bool = False) 
     return Levelled(shifted, level, float((net - excess).sum()), float(gross.sum()))
 
 
-def levelled_adjoint(
-    quantity: Quantity, problem: Diffusion, primal: Levelled, meshes: Meshes
-) -> Adjoint:
+def levelled_adjoint(goal: Functional, medium: Medium, primal: Levelled, meshes: Meshes) -> Adjoint:
     """Level a goal. Both levels c and c̃ end up in its constant, by the plate's heat balance."""
-    medium = problem._medium
-    goal = functional(quantity, meshes, medium, problem._load)
     projector, adjoint = Projector(meshes), levelled(goal.load, meshes, medium, adjoint=True)
     h = sum(projector.integrals(medium.coefficients[zone], zone)[0].sum() for zone in BOUNDARY)
     net, gross = (values.sum() for values in _by_piece(goal.on_fixed, projector))

@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.composite import Integrand, project_by_patches
-from pgd_fenicsx.model.data import Data, Factor, Factors
-from pgd_fenicsx.model.formulas import Evaluator
-from pgd_fenicsx.model.meshes import Meshes, Zone
-from pgd_fenicsx.model.simplices import (
+from pgd_fenicsx.data.composite import Integrand, project_by_patches
+from pgd_fenicsx.data.formulas import Evaluator
+from pgd_fenicsx.data.tables import Data, Factor, Factors
+from pgd_fenicsx.mesh.meshes import Meshes, Zone
+from pgd_fenicsx.mesh.simplices import (
     Simplices,
     polynomial_count,
     polynomials,

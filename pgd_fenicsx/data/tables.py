@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.model.formulas import Formula
-from pgd_fenicsx.model.snapshots import Snapshot
+from pgd_fenicsx.data.formulas import Formula
+from pgd_fenicsx.data.snapshots import Snapshot
 
 Factor = Formula | Snapshot
 Factors = tuple[Factor, ...]
