@@ -27,8 +27,6 @@ DEFECTS = {
     "cannot load MPI": {"mpi4py.py": "raise RuntimeError('cannot load MPI')"},
     "dtype size changed": {"petsc4py.py": "raise ValueError('dtype size changed')"},
     "dolfinx 0.8.0 is not supported": {"dolfinx.py": "__version__ = '0.8.0'"},
-    "dolfinx 0.10.0 is not supported": {"dolfinx.py": "__version__ = '0.10.0'"},
-    "dolfinx 0.12rc1 is not supported": {"dolfinx.py": "__version__ = '0.12rc1'"},
     "complex128 scalars": {"petsc4py.py": "class PETSc: ScalarType = 'complex128'"},
     "float32 scalars": {"petsc4py.py": "class PETSc: ScalarType = 'float32'"},
 }
@@ -62,15 +60,23 @@ def test_import_names_the_cause_and_the_remedy(tmp_path, cause):
     assert done.stderr.count("Traceback") == 1
     message = done.stderr.splitlines()[-1]
     assert message.startswith("ImportError: ")
-    for words in (cause, "dolfinx 0.9 or 0.11", ".[binary]", "Dockerfile"):
+    for words in (cause, "dolfinx 0.9, 0.10 or 0.11", ".[binary]", "Dockerfile"):
         assert words in message
 
 
-@pytest.mark.parametrize("version", ["0.9.0", "0.11.0", "0.11.0.post0"])
+@pytest.mark.parametrize("version", ["0.9.0", "0.10.0", "0.11.0", "0.11.0.post0"])
 def test_supported_versions_are_accepted(tmp_path, version):
     write(tmp_path, USABLE | {"dolfinx.py": f"__version__ = {version!r}"})
     done = python(tmp_path, "-P", ROOT / "pgd_fenicsx" / "installation.py")
     assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("version", ["0.12rc1", "0.12.0.dev0", "1.0.0"])
+def test_newer_versions_get_a_warning(tmp_path, version):
+    write(tmp_path, USABLE | {"dolfinx.py": f"__version__ = {version!r}"})
+    done = python(tmp_path, "-P", ROOT / "pgd_fenicsx" / "installation.py")
+    assert done.returncode == 0
+    assert f"dolfinx {version} is newer than 0.11" in done.stderr
 
 
 @pytest.fixture
