@@ -15,10 +15,29 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 
+_LASTING: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """The package's own communicator of the same ranks, which is never freed.
+
+    Use it in place of a mesh's communicator. That one dies with its mesh, and mpi4py's lower-case
+    calls attach a lock to it, whose release hangs the interpreter if an exception is on its way.
+    The first call for a set of ranks is collective.
+    """
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    for known in _LASTING:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
+
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what any rank raises in the block, which must not communicate."""
+    comm = lasting(comm)
     failure: Exception | None = None
     try:
         yield
@@ -45,7 +64,7 @@ def require_same(comm: MPI.Comm, name: str, *values: Any) -> None:
     digest = hashlib.sha256()
     for value in map(np.asarray, values):
         digest.update((value + 0.0 if value.dtype.kind == "f" else value).tobytes())
-    if len(set(comm.allgather(digest.digest()))) > 1:
+    if len(set(lasting(comm).allgather(digest.digest()))) > 1:
         raise ProblemError(f"{name}: the ranks passed different ones. All must pass the same.")
 
 
@@ -64,7 +83,7 @@ def largest(comm: MPI.Comm, values: Array) -> float:
 
 def send(comm: MPI.Comm, ranks: Array, *columns: Array) -> list[Array]:
     """Send row i of each column to ranks[i]. Rows arrive sorted by sender, then as sent."""
-    order = np.argsort(ranks, kind="stable")
+    comm, order = lasting(comm), np.argsort(ranks, kind="stable")
     cuts = np.cumsum(np.bincount(ranks, minlength=comm.size))[:-1]
     return [np.concatenate(comm.alltoall(np.split(column[order], cuts))) for column in columns]
 
@@ -73,7 +92,7 @@ def fetch(comm: MPI.Comm, indices: Array, *columns: Array) -> list[Array]:
     """Rows `indices` of arrays whose rows are spread over the ranks, in rank order."""
     if comm.size == 1:
         return [column[indices] for column in columns]
-    starts = np.cumsum([0, *comm.allgather(len(columns[0]))])
+    starts = np.cumsum([0, *lasting(comm).allgather(len(columns[0]))])
     wanted, inverse = np.unique(indices, return_inverse=True)
     owners = np.searchsorted(starts, wanted, side="right") - 1
     rows, askers = send(comm, owners, wanted, np.full(len(wanted), comm.rank))
@@ -85,7 +104,7 @@ class Layout:
     """How the entries of a vector are shared: each rank holds its own, then copies of others'."""
 
     def __init__(self, comm: MPI.Comm, index_map: dolfinx.common.IndexMap, block: int = 1) -> None:
-        self.comm = comm
+        self.comm = lasting(comm)
         self.owned = index_map.size_local * block
         self.size = self.owned + index_map.num_ghosts * block
         self.global_size = index_map.size_global * block

@@ -17,7 +17,7 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Labels, Name
 from pgd_fenicsx.mesh.topology import cell_entities, facet_layout, owned_cells
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import lasting, together
 
 # A locator, as in dolfinx, or one or more tag values.
 Selector = Callable[[Array], Any] | int | Iterable[int]
@@ -26,21 +26,18 @@ Selector = Callable[[Array], Any] | int | Iterable[int]
 _FACET_VERTICES = {2: [[0], [1]], 3: [[1, 2], [0, 2], [0, 1]], 4: [[0, 1], [0, 2], [1, 3], [2, 3]]}
 
 
-def label_mesh(
+def selected_groups(
     mesh: Mesh,
     regions: Mapping[str, Selector] | None,
     sides: Mapping[str, Selector] | None,
     cell_tags: MeshTags | None,
     facet_tags: MeshTags | None,
-) -> tuple[Array, Array, Labels, Labels]:
-    """The label of each cell and of each cell's facets (-1 inside), and what they stand for."""
+) -> tuple[dict[Name, Array], dict[Name, Array]]:
+    """The cells of each region, and the facets of each cell that belong to each side."""
     dim, count = mesh.topology.dim, owned_cells(mesh)
     facets, layout = cell_entities(mesh, dim - 1), facet_layout(mesh)
     neighbours = layout.accumulate(np.bincount(facets.ravel(), minlength=layout.size) * 1.0)
-    if mesh.comm.allreduce(bool((neighbours > 2).any()), MPI.LOR):
-        raise ProblemError("More than two cells of the mesh share a facet. Remove repeated cells.")
     cells, local = np.nonzero(neighbours[facets] == 1)
-    pieces = _pieces(mesh.comm, facets, layout.size, layout.accumulate)
     corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[:count]]
     ends = corners[cells[:, None], np.array(_FACET_VERTICES[corners.shape[1]])[local]]
 
@@ -53,11 +50,30 @@ def label_mesh(
 
     _check_tags(mesh, "cell_tags", cell_tags, dim)
     _check_tags(mesh, "facet_tags", facet_tags, dim - 1)
-    masks = _masks(mesh.comm, "region", regions, cell_tags, tagged_cells, corners)
-    cell_labels, region_labels = _classify(mesh.comm, pieces, masks)
-    masks = _masks(mesh.comm, "side", sides, facet_tags, tagged_facets, ends)
+    of_regions = dict(
+        _masks(lasting(mesh.comm), "region", regions, cell_tags, tagged_cells, corners)
+    )
+    of_sides = {}
+    for name, mask in _masks(lasting(mesh.comm), "side", sides, facet_tags, tagged_facets, ends):
+        of_sides[name] = np.zeros(facets.shape, dtype=bool)
+        of_sides[name][cells, local] = mask
+    return of_regions, of_sides
+
+
+def label_mesh(
+    mesh: Mesh, regions: Mapping[Name, Array], sides: Mapping[Name, Array]
+) -> tuple[Array, Array, Labels, Labels]:
+    """The label of each cell and of each cell's facets (-1 inside), and what they stand for."""
+    facets, layout = cell_entities(mesh, mesh.topology.dim - 1), facet_layout(mesh)
+    neighbours = layout.accumulate(np.bincount(facets.ravel(), minlength=layout.size) * 1.0)
+    if lasting(mesh.comm).allreduce(bool((neighbours > 2).any()), MPI.LOR):
+        raise ProblemError("More than two cells of the mesh share a facet. Remove repeated cells.")
+    cells, local = np.nonzero(neighbours[facets] == 1)
+    pieces = _pieces(lasting(mesh.comm), facets, layout.size, layout.accumulate)
+    cell_labels, region_labels = _classify(lasting(mesh.comm), pieces, regions.items())
+    masks = ((name, mask[cells, local]) for name, mask in sides.items())
     facet_labels = np.full(facets.shape, -1, dtype=np.int32)
-    facet_labels[cells, local], side_labels = _classify(mesh.comm, pieces[cells], masks)
+    facet_labels[cells, local], side_labels = _classify(lasting(mesh.comm), pieces[cells], masks)
     return cell_labels, facet_labels, region_labels, side_labels
 
 
@@ -150,7 +166,7 @@ def _locate(comm: MPI.Comm, name: str, entity: str, locator: Callable, corners: 
         warnings.warn(
             f"The locator of {name} cuts through {count} {entity}(s). Each goes where its midpoint "
             "lies, and the bounds hold for that shape. Use a mesh that follows the outline.",
-            stacklevel=6,
+            stacklevel=5,
         )
     return mask
 
@@ -162,6 +178,8 @@ def _classify(
     found, labels = np.unique(pieces, return_inverse=True)
     table, names = found[:, None].astype(np.int64), []
     for name, mask in masks:
+        if not comm.allreduce(bool(mask.any()), MPI.LOR):
+            continue
         split = 2 * labels + mask
         present = np.bincount(split, minlength=2 * len(table)) > 0
         kept = np.flatnonzero(present)

@@ -15,7 +15,7 @@ from pgd_fenicsx.mesh.topology import (
     cell_vertices,
     simplex_mesh,
 )
-from pgd_fenicsx.parallel import total
+from pgd_fenicsx.parallel import lasting, total
 
 Name = str | int
 
@@ -79,7 +79,7 @@ class Meshes:
 
     @property
     def comm(self) -> MPI.Comm:
-        return self.omega.comm
+        return lasting(self.omega.comm)
 
     @property
     def dim(self) -> int:

@@ -54,7 +54,7 @@ def _nodes(mesh: Mesh, chosen: Array) -> tuple[Array, Array, Array]:
     marks = np.bincount(edges[chosen], minlength=layouts[1].size)
     split = layouts[1].accumulate(1.0 * marks) > 0
     needed = np.ones(layouts[0].owned, dtype=bool), split[: layouts[1].owned]
-    start = mesh.comm.exscan(int(sum(map(np.count_nonzero, needed)))) or 0
+    start = layouts[0].comm.exscan(int(sum(map(np.count_nonzero, needed)))) or 0
     nodes, x = [], []
     for layout, entities, points, own in zip(
         layouts,

@@ -12,11 +12,11 @@ from dolfinx.mesh import Mesh, MeshTags
 from pgd_fenicsx import compat
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.mesh.labelling import Selector, label_mesh
+from pgd_fenicsx.mesh.labelling import Selector, label_mesh, selected_groups
 from pgd_fenicsx.mesh.meshes import Meshes, Name, subdivided
 from pgd_fenicsx.mesh.topology import follow_cells, owned_cells, simplex_mesh
 from pgd_fenicsx.options import real_number, whole_number
-from pgd_fenicsx.parallel import largest, require_same, together, total
+from pgd_fenicsx.parallel import largest, lasting, require_same, together, total
 
 
 @dataclass(frozen=True)
@@ -63,11 +63,40 @@ class Plate:
         z0: float = 0.0,
     ) -> None:
         _check_mesh(mesh)
+        self._build(mesh, layers, *selected_groups(mesh, regions, sides, cell_tags, facet_tags), z0)
+
+    @classmethod
+    def _from_groups(
+        cls,
+        mesh: Mesh,
+        layers: Iterable[Layer],
+        regions: Mapping[Name, Array],
+        sides: Mapping[Name, Array],
+        z0: float = 0.0,
+    ) -> "Plate":
+        """A plate whose regions and sides are masks, of the owned cells and of their facets.
+
+        Every rank gives the same names in the same order. Groups may overlap. A region without
+        cells, and a side without facets on the boundary, are dropped.
+        """
+        _check_mesh(mesh)
+        plate = cls.__new__(cls)
+        plate._build(mesh, layers, regions, sides, z0)
+        return plate
+
+    def _build(
+        self,
+        mesh: Mesh,
+        layers: Iterable[Layer],
+        regions: Mapping[Name, Array],
+        sides: Mapping[Name, Array],
+        z0: float,
+    ) -> None:
         with together(mesh.comm):
             self._layers = _checked_layers(layers)
             z, z_layers = _thickness_nodes(self._layers, real_number("z0", z0))
         require_same(mesh.comm, "The layers", z)
-        labels = label_mesh(mesh, regions, sides, cell_tags, facet_tags)
+        labels = label_mesh(mesh, regions, sides)
         names = tuple(layer.name for layer in self._layers)
         self._meshes = _as_simplices(Meshes(mesh, *labels, z, z_layers, names).rooted())
         _check_cells(self._meshes)
@@ -146,7 +175,7 @@ def _check_mesh(mesh: Mesh) -> None:
         raise ProblemError(
             f"A plate needs a dolfinx Mesh, not {mesh!r}. For a file use read_plate."
         )
-    dim, comm = mesh.topology.dim, mesh.comm
+    dim, comm = mesh.topology.dim, lasting(mesh.comm)
     if dim not in (1, 2):
         raise ProblemError("This is a volume mesh. Give the mesh of the plate's plane, and layers.")
     if compat.geometry_degree(mesh) != 1:
