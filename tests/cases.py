@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 
 import pgd_fenicsx as pgd
+from pgd_fenicsx.compat import partitioner
 from pgd_fenicsx.mesh.topology import simplex_mesh
 
 COMM = MPI.COMM_WORLD
@@ -20,7 +21,8 @@ LAMINATED = (0.09543006, 0.09543010)
 def line(nodes, comm=COMM):
     """An interval mesh with these nodes, or with that many equal cells on (0, 1)."""
     nodes = np.linspace(0, 1, nodes + 1) if np.isscalar(nodes) else np.array(nodes, dtype=float)
-    mesh = dolfinx.mesh.create_interval(comm, len(nodes) - 1, [0, len(nodes) - 1])
+    cells = len(nodes) - 1
+    mesh = dolfinx.mesh.create_interval(comm, cells, [0, cells], partitioner=partitioner(comm))
     mesh.geometry.x[:, 0] = nodes[np.rint(mesh.geometry.x[:, 0]).astype(int)]
     return mesh
 
