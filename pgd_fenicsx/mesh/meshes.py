@@ -1,6 +1,6 @@
 """The two meshes of a plate, with the labels that tie data to their cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 
@@ -41,10 +41,18 @@ class Labels:
     Attributes:
         names: For each name or tag number, which labels it covers.
         piece: The connected piece of ω that each label lies in.
+        body: By label and layer, the connected body of solid there. It is -1 in a void, and for a
+            side that is not exposed. Meshes fill it in for a full plate.
     """
 
     names: dict[Name, Array]
     piece: Array
+    body: Array = field(default_factory=lambda: np.zeros((0, 0), dtype=int))
+
+    @property
+    def solid(self) -> Array:
+        """By label and layer, whether the cells are solid, or the facets exposed."""
+        return self.body >= 0
 
     def __len__(self) -> int:
         return len(self.piece)
@@ -57,7 +65,8 @@ class Meshes:
     Attributes:
         omega: The in-plane mesh. Only its owned cells are used.
         cell_labels: A label of `regions` for each cell.
-        facet_labels: A label of `sides` for each facet of each cell; -1 inside ω.
+        facet_labels: A label of `sides` for each facet of each cell that lies on the boundary of
+            ω, or is a wall of the cell in some layer; -1 for the others.
         regions: The meaning of the cell labels.
         sides: The meaning of the facet labels.
         z: The nodes of the thickness mesh, rising.
@@ -76,6 +85,13 @@ class Meshes:
     z_layers: Array
     layer_names: tuple[str, ...]
     ancestors: tuple[tuple[Mesh, Array], ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("regions", "sides"):
+            labels = getattr(self, name)
+            if not labels.body.size:
+                body = np.repeat(labels.piece[:, None], len(self.layer_names), axis=1)
+                object.__setattr__(self, name, replace(labels, body=body))
 
     @property
     def comm(self) -> MPI.Comm:

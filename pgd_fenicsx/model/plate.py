@@ -1,8 +1,10 @@
 """The plate ω × I."""
 
+import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,6 +16,7 @@ from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.labelling import Selector, label_mesh, selected_groups
 from pgd_fenicsx.mesh.meshes import Meshes, Name, subdivided
+from pgd_fenicsx.mesh.solid import with_footprints
 from pgd_fenicsx.mesh.topology import follow_cells, owned_cells, simplex_mesh
 from pgd_fenicsx.options import real_number, whole_number
 from pgd_fenicsx.parallel import largest, lasting, require_same, together, total
@@ -21,11 +24,16 @@ from pgd_fenicsx.parallel import largest, lasting, require_same, together, total
 
 @dataclass(frozen=True)
 class Layer:
-    """One layer of a plate, divided at first into `cells` equal cells."""
+    """One layer of a plate, divided at first into `cells` equal cells.
+
+    With a `footprint`, which is a region or a list of them, the layer exists only there.
+    """
 
     name: str
     thickness: float
     cells: int = 1
+    _: KW_ONLY
+    footprint: Name | Iterable[Name] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
@@ -35,6 +43,29 @@ class Layer:
             raise ProblemError(f"The thickness of layer {self.name!r} must be positive.")
         object.__setattr__(self, "thickness", thickness)
         object.__setattr__(self, "cells", whole_number(f"cells of {self.name!r}", self.cells, 1))
+        if self.footprint is not None:
+            single = isinstance(self.footprint, str) or not isinstance(self.footprint, Iterable)
+            names = _region_names(self.name, [self.footprint] if single else self.footprint)
+            object.__setattr__(self, "footprint", names[0] if single else names)
+
+    @property
+    def _regions(self) -> tuple[Name, ...] | None:
+        """The regions of the footprint."""
+        if isinstance(self.footprint, str | int):
+            return (self.footprint,)
+        return None if self.footprint is None else tuple(self.footprint)
+
+
+def _region_names(layer: str, given: Any) -> tuple[Name, ...]:
+    names = tuple(int(name) if isinstance(name, numbers.Integral) else name for name in given)
+    if not names:
+        raise ProblemError(f"The footprint of layer {layer!r} is empty. Name at least one region.")
+    if not all(isinstance(name, str | int) for name in names):
+        raise ProblemError(
+            f"The footprint of layer {layer!r} must be the name of a region, or a list of names, "
+            f"not {given!r}. Give its shape a name in `regions`."
+        )
+    return names
 
 
 class Plate:
@@ -100,6 +131,9 @@ class Plate:
         names = tuple(layer.name for layer in self._layers)
         self._meshes = _as_simplices(Meshes(mesh, *labels, z, z_layers, names).rooted())
         _check_cells(self._meshes)
+        footprints = [layer._regions for layer in self._layers]
+        require_same(mesh.comm, "The footprints", repr(footprints))
+        self._meshes = with_footprints(self._meshes, footprints)
 
     @classmethod
     def _on(cls, meshes: Meshes, layers: tuple[Layer, ...]) -> "Plate":
