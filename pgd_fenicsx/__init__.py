@@ -14,7 +14,6 @@ _require_fenicsx()
 from pgd_fenicsx.adapt.history import Step
 from pgd_fenicsx.bounds.goal import Interval
 from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, SolverError
-from pgd_fenicsx.io.archive import load
 from pgd_fenicsx.io.mesh_file import read_plate
 from pgd_fenicsx.model.diffusion import Diffusion
 from pgd_fenicsx.model.goals import BoundaryFlux, Goal, Integral, Mean, MeanGradient
@@ -22,7 +21,7 @@ from pgd_fenicsx.model.parts import Bottom, Side, Top, Volume
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Separated
 from pgd_fenicsx.options import Options
-from pgd_fenicsx.solution.solution import Solution
+from pgd_fenicsx.solution.solution import Solution, load
 from pgd_fenicsx.solving import approximate, solve
 
 

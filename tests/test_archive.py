@@ -211,7 +211,7 @@ def test_other_files_are_refused(shared_path):
         (b"$MeshFormat\n", "not a saved solution"),
         (zipped({"x.npy": npy(1.0)}), "not a saved solution"),
         (changed("manifest.json", json.dumps(manifest | {"format": "other"})), "'other'"),
-        (changed("manifest.json", json.dumps(manifest | {"version": 2})), "version 2.*newer"),
+        (changed("manifest.json", json.dumps(manifest | {"version": 3})), "version 3.*newer"),
         (changed("cells/0/nodes.npy", npy(np.full((4, 3), 6))), "damaged"),
         (changed("cells/0/region.npy", npy(np.zeros(3, int))), "damaged"),
         (changed("thickness/z.npy", npy(np.array([Trap()]))), "damaged"),

@@ -12,7 +12,7 @@ from mesh_files import on_first_rank, written
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 
 import pgd_fenicsx as pgd
-from pgd_fenicsx.io.paraview import require_room
+from pgd_fenicsx.solution.export import require_room
 
 
 def exported(result, path):

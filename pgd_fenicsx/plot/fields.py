@@ -13,7 +13,7 @@ from pgd_fenicsx.options import real_number
 from pgd_fenicsx.parallel import together
 from pgd_fenicsx.plot import output, patches
 from pgd_fenicsx.plot.output import Target
-from pgd_fenicsx.plot.patches import Field, Patches
+from pgd_fenicsx.plot.patches import Patches, Sampler
 from pgd_fenicsx.plot.view import View, axis_names
 from pgd_fenicsx.solution.solution import Solution
 
@@ -43,7 +43,7 @@ def temperature(
     """
     output.begin(solution, path, "pyvista")
     fields = solution._fields
-    panels: dict[str, Field] = {"PGD solution": lambda places, _: fields.temperature_at(places)}
+    panels: dict[str, Sampler] = {"PGD solution": lambda places, _: fields.temperature_at(places)}
     if exact is not None:
         panels = {"Exact solution": lambda _, x: _called(exact, x, (len(x),))} | panels
     return _draw(fields.meshes, path, "temperature", "u", panels, slices, edges, stretch)
@@ -72,7 +72,7 @@ def flux(
     def scalar(q: Array) -> Array:
         return np.linalg.norm(q, axis=1) if axis is None else q[:, axis]
 
-    panels: dict[str, Field] = {
+    panels: dict[str, Sampler] = {
         "PGD flux": lambda places, _: scalar(fields.flux_at(places)),
         "Equilibrated flux": lambda places, _: scalar(fields.equilibrated_flux_at(places)),
     }
@@ -122,7 +122,7 @@ def _draw(
     path: Target,
     name: str,
     symbol: str,
-    panels: dict[str, Field],
+    panels: dict[str, Sampler],
     slices: Slices | None,
     edges: bool,
     stretch: float | None,

@@ -30,7 +30,7 @@ def begin(solution: Solution, path: Target, *packages: str) -> MPI.Comm:
     """Check what every picture needs, and return the solution's communicator."""
     if not isinstance(solution, Solution):
         raise ProblemError(f"A plot needs a Solution, not {solution!r}.")
-    comm = solution.plate.mesh.comm
+    comm = solution.plate._meshes.comm
     with together(comm):
         if path is not None and not (
             isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".png"

@@ -13,7 +13,7 @@ from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.solution.separable import Places
 
 # A field's values, from the places and the coordinates of some points.
-Field = Callable[[Places, Array], Array]
+Sampler = Callable[[Places, Array], Array]
 
 # Patches are divided to show their polynomials only while a picture has fewer points than this.
 _POINTS = 100_000
@@ -108,7 +108,7 @@ def divisions(comm: MPI.Comm, count: int) -> int:
     return int(np.clip(np.sqrt(_POINTS / max(comm.allreduce(count), 1)) - 1, 1, 6))
 
 
-def _values(meshes: Meshes, patches: Patches, points: Array, fields: Sequence[Field]) -> Array:
+def _values(meshes: Meshes, patches: Patches, points: Array, fields: Sequence[Sampler]) -> Array:
     """The fields at points of shape (patches, points, d), as (all points, fields)."""
     count, x = points.shape[1], points.reshape(-1, meshes.dim)
     cells, z_cells = np.repeat(patches.cells, count), np.repeat(patches.z_cells, count)
@@ -126,7 +126,7 @@ def _values(meshes: Meshes, patches: Patches, points: Array, fields: Sequence[Fi
 
 
 def sampled(
-    meshes: Meshes, groups: Sequence[Patches], fields: Sequence[Field], parts: int
+    meshes: Meshes, groups: Sequence[Patches], fields: Sequence[Sampler], parts: int
 ) -> Iterator[Surface]:
     """A Surface for each group of this rank's patches."""
     for patches in groups:

@@ -11,7 +11,7 @@ from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.simplices import polynomials
 from pgd_fenicsx.parallel import Layout
 from pgd_fenicsx.solution.locate import Locator
-from pgd_fenicsx.solution.separable import Fields
+from pgd_fenicsx.solution.separable import SolvedFields
 
 
 def as_function(
@@ -42,7 +42,7 @@ def as_thickness_function(
     return as_function(mesh, ordered, coefficients.shape[-1] - 1, name, continuous)
 
 
-def interpolate(fields: Fields, space: FunctionSpace) -> Function:
+def interpolate(fields: SolvedFields, space: FunctionSpace) -> Function:
     """The temperature's interpolant in a scalar space on a mesh of the whole plate."""
     d = fields.meshes.dim
     if not isinstance(space, FunctionSpace) or space.ufl_element().reference_value_shape != ():

@@ -68,7 +68,7 @@ def _values(coefficients: Array, cells: Array, table: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Fields:
+class SolvedFields:
     """All that can be evaluated, plotted or exported of a solution.
 
     Attributes:

@@ -1,10 +1,12 @@
 """What a solve returns."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx.fem import Function, FunctionSpace
@@ -16,9 +18,9 @@ from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.model.goals import Quantity
 from pgd_fenicsx.model.plate import Plate
 from pgd_fenicsx.options import whole_number
-from pgd_fenicsx.solution import functions
+from pgd_fenicsx.solution import export, functions, records, storage
 from pgd_fenicsx.solution.locate import Locator
-from pgd_fenicsx.solution.separable import Fields, Places
+from pgd_fenicsx.solution.separable import Places, SolvedFields
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +36,7 @@ class Solution:
         rank: The number of temperature modes.
         flux_rank: The number of flux modes.
         goal: The interval for the goal that was solved for, if any.
+        goals: The interval for each of the named goals that were solved for.
         history: A Step for each mode on each mesh.
     """
 
@@ -46,11 +49,12 @@ class Solution:
     flux_rank: int
     goal: Interval | None
     history: tuple[Step, ...]
-    _make_fields: Callable[[], Fields]
+    _make_fields: Callable[[], SolvedFields]
     _bound: Callable[[Quantity], Interval] | None = None
+    goals: Mapping[str, Interval] = field(default_factory=dict, kw_only=True)
 
     @cached_property
-    def _fields(self) -> Fields:
+    def _fields(self) -> SolvedFields:
         with single_threaded():
             return self._make_fields()
 
@@ -68,9 +72,9 @@ class Solution:
         with single_threaded():
             return self._bound(goal)
 
-    def _evaluate(self, field: Callable[[Places], Array], points: Any) -> Array:
+    def _evaluate(self, values_at: Callable[[Places], Array], points: Any) -> Array:
         with single_threaded():
-            return self._locator.everywhere(field, points)
+            return self._locator.everywhere(values_at, points)
 
     def eval(self, points: Any) -> Array:
         """u_m at (n, d) points, the same on every rank. Point values carry no guarantee."""
@@ -124,15 +128,11 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads on any number of ranks."""
-        from pgd_fenicsx.io.archive import save
-
-        save(self, path)
+        storage.save(path, self.plate.layers, self._fields, records.result_record(self))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the fields on the whole plate, for ParaView."""
-        from pgd_fenicsx.io.paraview import export
-
-        export(self._fields, path)
+        export.export(self._fields, path)
 
     def __repr__(self) -> str:
         lines = [
@@ -141,10 +141,20 @@ class Solution:
             f"  energy norm  {self.energy_norm:.6g}",
             f"  error bound  {self.error_bound:.3g} ({100 * self.relative_error_bound:.3g} %)",
             *([] if self.goal is None else [f"  goal         in {self.goal}"]),
+            *(f"  {name:<12} in {interval}" for name, interval in self.goals.items()),
             f"  {'converged' if self.converged else 'NOT converged'} after "
             f"{self.history[-1].refinement} refinement(s), in {self.history[-1].time:.2f} s",
         ]
         return "\n".join(lines)
+
+
+def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
+    """Read a solution that `Solution.save` wrote, on any number of ranks. Collective.
+
+    It does all that it did before, except bound a new goal.
+    """
+    layers, fields, result = storage.load(path, comm)
+    return Solution(Plate._on(fields.meshes, layers), **result, _make_fields=lambda: fields)
 
 
 def _term(index: int, rank: int) -> int:

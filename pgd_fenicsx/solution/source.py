@@ -22,7 +22,7 @@ from pgd_fenicsx.model.goals import Quantity, functional
 from pgd_fenicsx.model.plate import Plate
 from pgd_fenicsx.options import Options
 from pgd_fenicsx.parallel import largest, total
-from pgd_fenicsx.solution.separable import Fields, Separable
+from pgd_fenicsx.solution.separable import Separable, SolvedFields
 from pgd_fenicsx.solution.solution import Solution
 from pgd_fenicsx.tensor.lowrank import LowRank
 
@@ -63,10 +63,10 @@ def _bound(
     return estimate.interval
 
 
-def _fields(problem: Diffusion, load: Levelled, options: Options, result: Result) -> Fields:
+def _fields(problem: Diffusion, load: Levelled, options: Options, result: Result) -> SolvedFields:
     d, state = Discretisation(result.meshes, problem._medium, options), result.outcome.state
     local, (along, across, *_), k = result.outcome.energy.local, d.flux_channels, d.flux_degree
-    return Fields(
+    return SolvedFields(
         result.meshes,
         _temperature(d, state.temperature, load.level),
         (

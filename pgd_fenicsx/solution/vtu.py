@@ -9,9 +9,9 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.io.files import optional
-from pgd_fenicsx.io.sampling import Grid, coordinates, mean_error_density, samples
 from pgd_fenicsx.mesh.meshes import Labels
-from pgd_fenicsx.solution.separable import Fields
+from pgd_fenicsx.solution.sampling import Grid, coordinates, mean_error_density, samples
+from pgd_fenicsx.solution.separable import SolvedFields
 
 # The number of components of each array.
 POINT_DATA = {"u": 1, "flux": 3, "equilibrated_flux": 3, "error_density": 1}
@@ -48,7 +48,7 @@ class LagrangeCell:
         return 8 * self.size * (4 + sum(POINT_DATA.values())) + 25
 
 
-def lagrange_cell(fields: Fields) -> LagrangeCell:
+def lagrange_cell(fields: SolvedFields) -> LagrangeCell:
     """The cell of the lowest degree that holds u and q̂ exactly."""
     dim, scalars = fields.meshes.dim - 1, (fields.temperature, *fields.equilibrated_flux)
     return _lagrange_cell(dim, max(max(scalar.degrees(dim)) for scalar in scalars))
@@ -78,7 +78,7 @@ def region_numbers(regions: Labels) -> tuple[Array, list[str]]:
     return numbers, distinct.tolist()
 
 
-def document(fields: Fields, cell: LagrangeCell, cells: slice, z_cells: slice) -> bytes:
+def document(fields: SolvedFields, cell: LagrangeCell, cells: slice, z_cells: slice) -> bytes:
     """A whole .vtu file of these cells. They share no nodes, since the fluxes jump."""
     meshes, grid = fields.meshes, Grid(cells, z_cells, cell.reference, cell.z_reference)
     numbers, region_names = region_numbers(meshes.regions)

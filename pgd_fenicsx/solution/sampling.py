@@ -6,7 +6,7 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.mesh.simplices import polynomials, quadrature
-from pgd_fenicsx.solution.separable import Fields, Separable
+from pgd_fenicsx.solution.separable import Separable, SolvedFields
 
 
 @dataclass(frozen=True)
@@ -22,14 +22,14 @@ class Grid:
     z_reference: Array
 
 
-def coordinates(fields: Fields, grid: Grid) -> Array:
+def coordinates(fields: SolvedFields, grid: Grid) -> Array:
     x = fields.meshes.cells[grid.cells].points(grid.reference)
     z = fields.meshes.thickness_cells[grid.z_cells].points(grid.z_reference)
     parts = (*(c[:, None, :, None] for c in x.T), z.T[0][None, :, None, :])
     return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
 
-def samples(fields: Fields, grid: Grid) -> dict[str, Array]:
+def samples(fields: SolvedFields, grid: Grid) -> dict[str, Array]:
     """u, A∇u, q̂, and the error density (q̂ − A∇u)·A⁻¹(q̂ − A∇u)."""
     u, d = _values(fields.temperature, grid), fields.meshes.dim
     conductivity = np.zeros((*u.shape, d, d))
@@ -42,7 +42,7 @@ def samples(fields: Fields, grid: Grid) -> dict[str, Array]:
     return {"u": u, "flux": flux, "equilibrated_flux": equilibrated, "error_density": density}
 
 
-def mean_error_density(fields: Fields, cells: slice, z_cells: slice, degree: int) -> Array:
+def mean_error_density(fields: SolvedFields, cells: slice, z_cells: slice, degree: int) -> Array:
     """The mean on each (cell, z cell), exact where both fluxes have at most this degree."""
     (x, weights), (z, z_weights) = (quadrature(n, 2 * degree) for n in (fields.meshes.dim - 1, 1))
     return samples(fields, Grid(cells, z_cells, x, z))["error_density"] @ z_weights @ weights
@@ -64,7 +64,7 @@ def _values(scalar: Separable, grid: Grid) -> Array:
     return _product(*_factors(scalar, grid))
 
 
-def _gradient(fields: Fields, grid: Grid) -> Array:
+def _gradient(fields: SolvedFields, grid: Grid) -> Array:
     meshes, u = fields.meshes, fields.temperature
     (x, z), slopes = _factors(u, grid), _factors(u, grid, derivatives=True)
     x_slopes, (z_slope,) = (

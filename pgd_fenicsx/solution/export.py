@@ -11,15 +11,15 @@ from mpi4py import MPI
 
 from pgd_fenicsx.arrays import chunks, single_threaded
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.io import vtu
 from pgd_fenicsx.io.files import PathLike, relay, replacing, shared_path
 from pgd_fenicsx.parallel import together
-from pgd_fenicsx.solution.separable import Fields
+from pgd_fenicsx.solution import vtu
+from pgd_fenicsx.solution.separable import SolvedFields
 
 _PIECE_NODES = 200_000
 
 
-def export(fields: Fields, path: PathLike) -> None:
+def export(fields: SolvedFields, path: PathLike) -> None:
     """Write one .vtu file, or a .pvtu file and a .vtu file for each rank. Collective."""
     comm = fields.meshes.comm
     target = _with_suffix(shared_path(comm, path))
@@ -65,7 +65,7 @@ def require_room(counts: tuple[int, int], cell_bytes: int, memory: int, disk: in
             )
 
 
-def _write_vtu(comm: MPI.Comm, fields: Fields, cell: vtu.LagrangeCell, path: Path) -> None:
+def _write_vtu(comm: MPI.Comm, fields: SolvedFields, cell: vtu.LagrangeCell, path: Path) -> None:
     """In each round every rank makes a piece, and rank 0 appends them one after another."""
     count, z_count = len(fields.meshes.cells), fields.meshes.counts[1]
     room = _PIECE_NODES // cell.size
@@ -88,7 +88,7 @@ def _write_vtu(comm: MPI.Comm, fields: Fields, cell: vtu.LagrangeCell, path: Pat
                 file.write(ending)
 
 
-def _write_pvtu(comm: MPI.Comm, fields: Fields, cell: vtu.LagrangeCell, path: Path) -> None:
+def _write_pvtu(comm: MPI.Comm, fields: SolvedFields, cell: vtu.LagrangeCell, path: Path) -> None:
     source = f"{path.stem}_pieces/{comm.rank}.vtu" if len(fields.meshes.cells) else None
     sources = [name for name in comm.allgather(source) if name]
     with replacing(comm, path) as file, together(comm):
