@@ -1,7 +1,7 @@
-"""Finds points in the plate, at any scale, and evaluates fields there."""
+"""Finds points in the solid, at any scale, and evaluates fields there."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -12,55 +12,94 @@ from pgd_fenicsx.arrays import EPS, Array, chunks
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.parallel import require_same, send, together, total
+from pgd_fenicsx.solution.precision import (
+    CELL_SHARE,
+    plane_tolerance,
+    thickness_tolerance,
+    z_cells_at,
+)
 from pgd_fenicsx.solution.separable import Places
 
-# How far outside the plate, relative to its size, a point still counts as on its boundary.
-_SLACK = 1e-10
+# Between cells of ω, a point goes to the greater x, or else the greater y. No edge of an ordinary
+# mesh is parallel to this direction.
+_ONWARDS = np.array([1, np.pi / 1000])
+
+# The first entry of a claim, from the worst case to the best.
+_NOWHERE, _VOID, _OTHER_SIDE, _OWN_SIDE = range(4)
 
 _BATCH = 20_000
 
 
-class Locator:
-    """Every method is collective."""
+class _Found(NamedTuple):
+    """A cell of both meshes for each of some points.
 
-    def __init__(self, meshes: Meshes) -> None:
+    Several cells may hold a point. Each has a claim, which is a row of three numbers, and the
+    greatest in lexical order wins. A claim depends on the geometry alone, and not on any numbering.
+    """
+
+    claims: Array
+    cells: Array
+    z_cells: Array
+
+
+class Locator:
+    """Finds the cells that hold given points, and evaluates fields there. It is collective.
+
+    Args:
+        meshes: The plate.
+        eps: The relative precision of the points' coordinates.
+    """
+
+    def __init__(self, meshes: Meshes, eps: float = EPS) -> None:
         self._meshes, cells = meshes, meshes.cells
-        self._slack = _SLACK * meshes.extent + 8 * EPS * np.abs(meshes.box).max()
-        owned = np.arange(len(cells), dtype=np.int32)
+        self._plane, self._thickness = (
+            plane_tolerance(meshes, eps),
+            thickness_tolerance(meshes, eps),
+        )
+        reach, owned = self._plane.reach, np.arange(len(cells), dtype=np.int32)
         self._tree = dolfinx.geometry.bb_tree(
-            meshes.omega, cells.dim, padding=self._slack, entities=owned
+            meshes.omega, cells.dim, padding=reach, entities=owned
         )
         x = cells.vertices.reshape(-1, cells.dim)
-        box = (
-            x.min(axis=0, initial=np.inf) - self._slack,
-            x.max(axis=0, initial=-np.inf) + self._slack,
-        )
+        box = x.min(axis=0, initial=np.inf) - reach, x.max(axis=0, initial=-np.inf) + reach
         self._boxes = meshes.comm.allgather(box)
 
-    def everywhere(self, field: Callable[[Places], Array], points: Any) -> Array:
-        """A field at points that every rank passes alike."""
+    def everywhere(
+        self, values_at: Callable[[Places], Array], points: Any, *, below: bool = False
+    ) -> Array:
+        """A field at points that every rank passes alike. `below` is the side of an interface."""
         comm, points = self._meshes.comm, self._checked(points)
-        require_same(comm, "The points", points)
-        depth, values = self._local(field, points)
-        deepest = total(comm, depth, MPI.MAX)
-        self._require_inside(points, deepest)
-        owner = total(comm, np.where(depth == deepest, comm.rank, comm.size), MPI.MIN)
-        values[owner != comm.rank] = 0
-        return total(comm, values)
+        require_same(comm, "The points", points, below)
+        found = self._find(points, np.append(_ONWARDS[: points.shape[1] - 1], -1 if below else 1))
+        self._require_solid(points, total(comm, found.claims[:, 0], MPI.MAX))
+        winning = np.ones(len(points), dtype=bool)
+        for entries in (*found.claims.T, np.full(len(points), comm.rank)):
+            winning &= entries == total(comm, np.where(winning, entries, -np.inf), MPI.MAX)
+        return total(comm, self._values(values_at, points, found, winning))
 
-    def scattered(self, field: Callable[[Places], Array], points: Array) -> Array:
-        """A field at each rank's own points, which go only to the ranks that may hold them."""
+    def in_solid(self, points: Array) -> Array:
+        """Which points lie in the solid or on its surface. Every rank passes the same."""
+        found = self._find(points, np.ones(points.shape[1]))
+        return total(self._meshes.comm, found.claims[:, 0], MPI.MAX) > _VOID
+
+    def scattered(self, values_at: Callable[[Places], Array], points: Array, sides: Array) -> Array:
+        """A field at each rank's own points, which go only to the ranks that may hold them.
+
+        `sides` has a vector for each point, towards the side whose value is wanted at a jump.
+        """
         comm, points = self._meshes.comm, self._checked(points)
         x = points[:, :-1]
         rows = [np.flatnonzero(((x >= low) & (x <= high)).all(axis=1)) for low, high in self._boxes]
         ranks, asked = np.repeat(np.arange(comm.size), [len(r) for r in rows]), np.concatenate(rows)
-        received, askers = send(comm, ranks, points[asked], np.full(len(asked), comm.rank))
-        depth, values = send(comm, askers, *self._local(field, received))
-        order = np.argsort(depth, kind="stable")
-        best = np.full(len(points), -1)
-        np.maximum.at(best, asked[order], np.arange(len(order)))
-        self._require_inside(points, np.append(depth[order], -np.inf)[best])
-        return values[order[best]]
+        askers = np.full(len(asked), comm.rank)
+        received, sides, askers = send(comm, ranks, points[asked], sides[asked], askers)
+        found = self._find(received, sides)
+        values = self._values(values_at, received, found, found.claims[:, 0] > _VOID)
+        claims, values = send(comm, askers, found.claims, values)
+        best, cases = _winners(asked, claims), np.full(len(points), _NOWHERE)
+        cases[asked[best]] = claims[best, 0]
+        self._require_solid(points, cases)
+        return values[best]
 
     def _checked(self, points: Any) -> Array:
         d = self._meshes.dim
@@ -75,54 +114,85 @@ class Locator:
                 raise ProblemError(f"points must be finite numbers of shape (n, {d}), with z last.")
         return array
 
-    def _require_inside(self, points: Array, depth: Array) -> None:
-        z = self._meshes.z
-        slack = _SLACK * (z[-1] - z[0]) + 8 * EPS * np.abs(z).max()
-        outside = (
-            (depth < -self._slack)
-            | (points[:, -1] < z[0] - slack)
-            | (points[:, -1] > z[-1] + slack)
-        )
-        with together(self._meshes.comm):
-            if outside.any():
-                low, high = np.column_stack([self._meshes.box, z[[0, -1]]]).tolist()
-                raise ProblemError(
-                    f"The point {points[outside][0].tolist()} is outside the plate, which lies "
-                    f"within {low} to {high}."
-                )
-
-    def _local(self, field: Callable[[Places], Array], points: Array) -> tuple[Array, Array]:
-        """How deep each point lies in its best cell on this rank, and the field there."""
+    def _require_solid(self, points: Array, cases: Array) -> None:
         meshes = self._meshes
-        depth, cells = np.full(len(points), -np.inf), np.zeros(len(points), dtype=int)
-        for batch in chunks(len(points) if len(meshes.cells) else 0, _BATCH):
-            depth[batch], cells[batch] = self._best_cells(points[batch, :-1])
-        found = np.flatnonzero(depth >= -self._slack)
-        parts = []
-        for rows in np.array_split(found, 1 + len(found) // _BATCH):
-            x, z = points[rows, :-1], points[rows, -1:]
-            layers = np.searchsorted(meshes.z[1:-1], z[:, 0], side="right")
-            references = (
-                meshes.cells[cells[rows]].pull_back(x),
-                meshes.thickness_cells[layers].pull_back(z),
-            )
-            parts.append(field(Places(cells[rows], references[0], layers, references[1])))
-        values = np.zeros((len(points), *parts[0].shape[1:]))
-        values[found] = np.concatenate(parts)
-        return depth, values
+        low, high = np.column_stack([meshes.box, meshes.z[[0, -1]]]).tolist()
+        with together(meshes.comm):
+            for row in np.flatnonzero(cases <= _VOID)[:1]:
+                outside = f"The point {points[row].tolist()} is outside the plate"
+                if cases[row] == _NOWHERE:
+                    raise ProblemError(f"{outside}, which lies within {low} to {high}.")
+                z_cell = np.searchsorted(meshes.z[1:-1], points[row, -1], side="right")
+                layer = meshes.layer_names[meshes.z_layers[z_cell]]
+                raise ProblemError(f"{outside}: it is in a void of layer {layer!r}.")
 
-    def _best_cells(self, x: Array) -> tuple[Array, Array]:
-        padded = np.zeros((len(x), 3))
-        padded[:, : x.shape[1]] = x
+    def _values(
+        self, values_at: Callable[[Places], Array], points: Array, found: _Found, wanted: Array
+    ) -> Array:
+        """A field at the wanted points, and zero at the others."""
+        parts = [
+            values_at(Places.of(self._meshes, points[rows], found.cells[rows], found.z_cells[rows]))
+            for rows in np.array_split(np.flatnonzero(wanted), 1 + len(points) // _BATCH)
+        ]
+        values = np.zeros((len(points), *parts[0].shape[1:]))
+        values[wanted] = np.concatenate(parts)
+        return values
+
+    def _find(self, points: Array, sides: Array) -> _Found:
+        """The best cells on this rank. `sides` is as in `scattered`, or one vector for all."""
+        count, sides = len(points), np.broadcast_to(sides, points.shape)
+        found = _Found(np.zeros((count, 3)), np.zeros(count, dtype=int), np.zeros(count, dtype=int))
+        for batch in chunks(count if len(self._meshes.cells) else 0, _BATCH):
+            rows, candidates = self._candidates(points[batch], sides[batch])
+            best = _winners(rows, candidates.claims)
+            for chosen, offered in zip(found, candidates, strict=True):
+                chosen[batch][rows[best]] = offered[best]
+        return found
+
+    def _candidates(self, points: Array, sides: Array) -> tuple[Array, _Found]:
+        """The cells that may hold the points, with the row of the point that each may hold."""
+        meshes, x, z = self._meshes, points[:, :-1], points[:, -1]
+        padded = np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
         hits = dolfinx.geometry.compute_collisions_points(self._tree, padded)
-        rows = np.repeat(np.arange(len(x)), np.diff(hits.offsets))
-        candidates = self._meshes.cells[hits.array]
-        reference = candidates.pull_back(x[rows]).T
-        weights = np.vstack([1 - reference.sum(axis=0), reference])
-        slopes = np.concatenate([candidates.inverse.sum(axis=0, keepdims=True), candidates.inverse])
-        distance = (weights / np.linalg.norm(slopes, axis=1)).min(axis=0)
-        depth, cells = np.full(len(x), -np.inf), np.zeros(len(x), dtype=int)
-        np.maximum.at(depth, rows, distance)
-        best = distance == depth[rows]
-        cells[rows[best]] = hits.array[best]
-        return depth, cells
+        rows, cells = np.repeat(np.arange(len(x)), np.diff(hits.offsets)), hits.array
+        near, fit = self._fit(x[rows], sides[rows, :-1], cells)
+        near &= (abs(z - np.clip(z, *meshes.z[[0, -1]])) <= self._thickness.reach)[rows]
+        rows, cells, fit = rows[near], cells[near], fit[near]
+        choices = z_cells_at(meshes.z, z, self._thickness, sides[:, -1] < 0)[:, rows]
+        solid = meshes.regions.solid[meshes.cell_labels[cells], meshes.z_layers[choices]]
+        case = np.select(list(solid), [_OWN_SIDE, _OTHER_SIDE], _VOID)
+        last_resort = meshes.cells.vertices[cells].sum(axis=1) @ _ONWARDS[: x.shape[1]]
+        claims = np.column_stack([case, fit, last_resort])
+        return rows, _Found(claims, cells, np.where(solid[0], *choices))
+
+    def _fit(self, x: Array, sides: Array, cells: Array) -> tuple[Array, Array]:
+        """Whether each cell of ω is within reach of its point, and how well it holds it.
+
+        The fit is the cosine of the least angle between `sides` and a way from the point into the
+        cell. So it is 1 inside the cell. Outside, it is below −1.
+        """
+        candidates, tolerance = self._meshes.cells[cells], self._plane
+        reference, inverse = candidates.pull_back(x).T, candidates.inverse
+        barycentric = np.vstack([1 - reference.sum(axis=0), reference])
+        gradients = np.concatenate([-inverse.sum(axis=0, keepdims=True), inverse])
+        heights = 1 / np.linalg.norm(gradients, axis=1)
+        distances, tie = barycentric * heights, np.minimum(tolerance.tie, CELL_SHARE * heights)
+        leaves = (distances <= tie) & (np.einsum("fcn,nc->fn", gradients, sides) < 0)
+        # The nearest way into the cell then runs to one of its vertices, if the point is not there.
+        ways = _unit(candidates.vertices - x[:, None])
+        cosines = np.einsum("nvc,nc->vn", ways, _unit(sides))
+        cosines[heights - distances <= 2 * tie] = -1
+        fit = np.where(leaves.any(axis=0), cosines.max(axis=0), 1)
+        depth, outside = distances.min(axis=0), (distances < -tie).any(axis=0)
+        return depth >= -tolerance.reach, np.where(outside, depth / tolerance.reach - 2, fit)
+
+
+def _unit(vectors: Array) -> Array:
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 0, lengths, 1)
+
+
+def _winners(rows: Array, claims: Array) -> Array:
+    """The index of the greatest claim for each distinct value in `rows`, by rising value."""
+    order = np.lexsort((*claims.T[::-1], rows))
+    return order[np.diff(rows[order], append=-1) != 0]

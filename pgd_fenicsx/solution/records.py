@@ -102,19 +102,25 @@ def result_of(record: Record) -> Record:
 
 
 def layer_record(layer: Layer) -> Record:
-    return {"name": layer.name, "thickness": layer.thickness, "cells": layer.cells}
+    return {
+        "name": layer.name,
+        "thickness": layer.thickness,
+        "cells": layer.cells,
+        "footprint": layer.footprint,
+    }
 
 
 def layer_of(record: Record) -> Layer:
-    return Layer(record["name"], record["thickness"], record["cells"])
+    footprint = record.get("footprint")
+    return Layer(record["name"], record["thickness"], record["cells"], footprint=footprint)
 
 
 def labels_record(labels: Labels) -> Record:
     names = [[name, np.flatnonzero(covers).tolist()] for name, covers in labels.names.items()]
-    return {"piece": labels.piece.tolist(), "names": names}
+    return {"piece": labels.piece.tolist(), "body": labels.body.tolist(), "names": names}
 
 
-def labels_of(record: Record) -> Labels:
+def labels_of(record: Record, layer_count: int) -> Labels:
     piece = np.array([_count(piece) for piece in record["piece"]], dtype=np.int64)
     require(piece.max() < len(piece), "it has more pieces than labels")
     names = {}
@@ -122,4 +128,8 @@ def labels_of(record: Record) -> Labels:
         require(isinstance(name, str | int) and name not in names, f"{name!r} is not a new name")
         names[name] = np.zeros(len(piece), dtype=bool)
         names[name][[_count(label) for label in covered]] = True
-    return Labels(names, piece)
+    # Version 1 has full plates only, with one body on each piece of ω.
+    body = np.array(record.get("body", np.repeat(piece[:, None], layer_count, axis=1)))
+    fits = body.dtype.kind == "i" and body.shape == (len(piece), layer_count)
+    require(fits and body.min() >= -1 and body.max() < body.size, "its bodies do not fit")
+    return Labels(names, piece, body)

@@ -18,6 +18,13 @@ class Places:
     z_cells: Array
     z_reference: Array
 
+    @staticmethod
+    def of(meshes: Meshes, points: Array, cells: Array, z_cells: Array) -> "Places":
+        """The places of (n, d) points whose cells are known."""
+        reference = meshes.cells[cells].pull_back(points[:, :-1])
+        z_reference = meshes.thickness_cells[z_cells].pull_back(points[:, -1:])
+        return Places(cells, reference, z_cells, z_reference)
+
 
 @dataclass(frozen=True)
 class Separable:
@@ -38,6 +45,7 @@ class Separable:
         return degree, self.thickness.shape[2] - 1
 
     def at(self, places: Places) -> Array:
+        """The values, one for each place."""
         degree, z_degree = self.degrees(places.reference.shape[1])
         x = _values(self.in_plane, places.cells, polynomials(degree, places.reference))
         z = _values(self.thickness, places.z_cells, polynomials(z_degree, places.z_reference))
@@ -71,6 +79,8 @@ def _values(coefficients: Array, cells: Array, table: Array) -> Array:
 class SolvedFields:
     """All that can be evaluated, plotted or exported of a solution.
 
+    The fields may jump between cells of I, at a contact. Their values in a void mean nothing.
+
     Attributes:
         meshes: The final meshes.
         temperature: u_m. Its last `rank` terms are the modes.
@@ -86,6 +96,7 @@ class SolvedFields:
     indicators: tuple[Array, Array]
 
     def temperature_at(self, places: Places) -> Array:
+        """u_m, one value for each place."""
         return self.temperature.at(places)
 
     def conductivity_at(self, places: Places) -> Array:

@@ -18,8 +18,10 @@ from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.model.goals import Quantity
 from pgd_fenicsx.model.plate import Plate
 from pgd_fenicsx.options import whole_number
+from pgd_fenicsx.parallel import together, total
 from pgd_fenicsx.solution import export, functions, records, storage
 from pgd_fenicsx.solution.locate import Locator
+from pgd_fenicsx.solution.precision import SINGLE
 from pgd_fenicsx.solution.separable import Places, SolvedFields
 
 
@@ -72,36 +74,51 @@ class Solution:
         with single_threaded():
             return self._bound(goal)
 
-    def _evaluate(self, values_at: Callable[[Places], Array], points: Any) -> Array:
+    def _evaluate(self, values_at: Callable[[Places], Array], points: Any, side: str) -> Array:
+        meshes = self.plate._meshes
+        with together(meshes.comm):
+            if not isinstance(side, str) or side not in ("above", "below"):
+                raise ProblemError(f'side must be "above" or "below", not {side!r}.')
+        single = total(meshes.comm, getattr(points, "dtype", None) == np.float32) > 0
         with single_threaded():
-            return self._locator.everywhere(values_at, points)
+            locator = Locator(meshes, SINGLE) if single else self._locator
+            return locator.everywhere(values_at, points, below=side == "below")
 
-    def eval(self, points: Any) -> Array:
-        """u_m at (n, d) points, the same on every rank. Point values carry no guarantee."""
-        return self._evaluate(self._fields.temperature_at, points)
+    def eval(self, points: Any, *, side: str = "above") -> Array:
+        """u_m at (n, d) points, the same on every rank. Point values carry no guarantee.
 
-    def eval_flux(self, points: Any) -> Array:
-        """A∇u_m at (n, d) points, as (n, d). On an interface between layers, the upper one's."""
-        return self._evaluate(self._fields.flux_at, points)
+        On an interface between layers, `side` says which one's value to take, "above" or "below",
+        if both are solid there. A point in a void is outside the plate.
+        """
+        return self._evaluate(self._fields.temperature_at, points, side)
 
-    def eval_equilibrated_flux(self, points: Any) -> Array:
-        """q̂ at (n, d) points, as (n, d)."""
-        return self._evaluate(self._fields.equilibrated_flux_at, points)
+    def eval_flux(self, points: Any, *, side: str = "above") -> Array:
+        """A∇u_m at (n, d) points, as (n, d). `side` is as in `eval`."""
+        return self._evaluate(self._fields.flux_at, points, side)
+
+    def eval_equilibrated_flux(self, points: Any, *, side: str = "above") -> Array:
+        """q̂ at (n, d) points, as (n, d). `side` is as in `eval`."""
+        return self._evaluate(self._fields.equilibrated_flux_at, points, side)
 
     def interpolate(self, V: FunctionSpace) -> Function:
-        """u_m in a scalar Lagrange or DG space on your own mesh of the whole plate."""
+        """u_m in a scalar Lagrange or DG space on your own mesh of the solid."""
         with single_threaded():
             return functions.interpolate(self._fields, V)
 
     def mode(self, index: int) -> tuple[Function, Function]:
-        """The factors r(x) and s(z) of a temperature mode, on the plate's two meshes."""
+        """The factors r(x) and s(z) of a temperature mode, on the plate's two meshes.
+
+        A factor that jumps, as it may at a contact or beside a void, is a DG Function.
+        """
         u, plate = self._fields.temperature, self.plate
         term = _term(index, self.rank)
         degree, _ = u.degrees(plate.mesh.topology.dim)
         return (
-            functions.as_function(plate.mesh, u.in_plane[:, term], degree, f"r{index}", True),
+            functions.as_function(
+                plate.mesh, u.in_plane[:, term], degree, f"r{index}", continuous=True
+            ),
             functions.as_thickness_function(
-                plate.thickness_mesh, u.thickness[:, term], f"s{index}", True
+                plate.thickness_mesh, u.thickness[:, term], f"s{index}", continuous=True
             ),
         )
 
@@ -114,7 +131,7 @@ class Solution:
         return (
             functions.as_function(plate.mesh, phi, degree, f"phi{index}"),
             functions.as_thickness_function(
-                plate.thickness_mesh, across.thickness[:, term], f"psi{index}", True
+                plate.thickness_mesh, across.thickness[:, term], f"psi{index}", continuous=True
             ),
         )
 
@@ -131,7 +148,7 @@ class Solution:
         storage.save(path, self.plate.layers, self._fields, records.result_record(self))
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the fields on the whole plate, for ParaView."""
+        """Write the fields on the solid, for ParaView."""
         export.export(self._fields, path)
 
     def __repr__(self) -> str:
@@ -158,7 +175,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solut
 
 
 def _term(index: int, rank: int) -> int:
-    """The modes are the last terms of a field."""
+    """The position of a mode among the terms of a field, counted from the end."""
     if rank == 0:
         raise ProblemError("This expansion has no modes.")
     return whole_number("The index of a mode", index, 0, rank - 1) - rank

@@ -69,7 +69,7 @@ def load(path: PathLike, comm: MPI.Comm) -> Loaded:
         manifest, thickness = stored.manifest, stored.thickness
         result = records.result_of(manifest["result"])
         layers = tuple(records.layer_of(layer) for layer in manifest["layers"])
-        regions, sides = (records.labels_of(manifest[kind]) for kind in ("regions", "sides"))
+        regions, sides = (records.labels_of(manifest[k], len(layers)) for k in ("regions", "sides"))
     omega = simplex_mesh(comm, stored.cells["nodes"], stored.x)
     cells = {name: follow_cells(omega, rows)[0] for name, rows in stored.cells.items()}
     meshes = Meshes(
