@@ -19,7 +19,7 @@ from pgd_fenicsx.model.diffusion import Diffusion
 from pgd_fenicsx.model.goals import BoundaryFlux, Goal, Integral, Mean, MeanGradient
 from pgd_fenicsx.model.parts import Bottom, Side, Top, Volume
 from pgd_fenicsx.model.plate import Layer, Plate
-from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Separated
+from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Separated, Total
 from pgd_fenicsx.options import Options
 from pgd_fenicsx.solution.solution import Solution, load
 from pgd_fenicsx.solving import approximate, solve
@@ -55,6 +55,7 @@ __all__ = [
     "SolverError",
     "Step",
     "Top",
+    "Total",
     "Volume",
     "approximate",
     "load",

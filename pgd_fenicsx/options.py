@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pgd_fenicsx.errors import ProblemError
+from pgd_fenicsx.units import require_plain
 
 MAX_DEGREE = 6
 
@@ -21,6 +22,7 @@ def whole_number(name: str, value: object, least: int, most: float = float("inf"
 
 def real_number(name: str, value: object, least: float = -float("inf")) -> float:
     """`value` as a finite float, or a ProblemError."""
+    require_plain(name, value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if least <= number and abs(number) < float("inf"):

@@ -5,7 +5,8 @@ import pytest
 import ufl
 
 from pgd_fenicsx.data.enclosure import enclose
-from pgd_fenicsx.model.expressions import formulas
+from pgd_fenicsx.data.formulas import Formula, expanded
+from pgd_fenicsx.model.expressions import coordinates
 
 EXPRESSIONS = [
     lambda x: x[0] * x[1] - x[0] ** 3 + (x[1] - 0.3) ** 2,
@@ -27,7 +28,7 @@ def test_values_are_ufls_and_lie_in_their_range(function):
     sizes = 10 ** random.uniform(-3, 0, (300, 1))
     vertices = random.uniform(-1, 1, (300, 2)) + sizes * random.uniform(-1, 1, (3, 300, 2))
     points = np.tensordot(random.dirichlet(np.full(3, 0.5), 200), vertices, 1)
-    formula = formulas(function, 2, False, "f").item()
+    formula = Formula(expanded(function(coordinates(3).plane)), "f")
     values = formula.evaluate(points)
     assert values[0, :20] == pytest.approx([formula.expression(tuple(x)) for x in points[0, :20]])
     low, high = enclose(formula.expression, vertices).ends

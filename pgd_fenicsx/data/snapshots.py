@@ -2,12 +2,18 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import unique_post_traversal
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.compat import JIT_OPTIONS
@@ -63,35 +69,123 @@ class Snapshot:
         return np.zeros(vertices.shape[1])
 
 
-def snapshots(function: dolfinx.fem.Function, meshes: Meshes, name: str) -> Array:
-    """The components of a Function, as an array of Snapshots of its shape."""
+def cellwise_degree(expression: Any) -> int | None:
+    """The degree, in each affine cell, of an expression of Functions whose indices are expanded.
+
+    It is None if that is no polynomial, or a very high one.
+    """
+    degrees: dict[Any, float] = {}
+    for node in unique_post_traversal(expression):
+        operands = [degrees[operand] for operand in node.ufl_operands]
+        exponent = node.ufl_operands[1] if isinstance(node, classes.Power) else None
+        if isinstance(node, dolfinx.fem.Function):
+            degrees[node] = node.ufl_element().embedded_superdegree
+        elif not any(operands):
+            degrees[node] = 0
+        elif isinstance(node, classes.Sum | classes.Indexed | classes.Grad):
+            degrees[node] = max(operands) - isinstance(node, classes.Grad)
+        elif isinstance(node, classes.Product):
+            degrees[node] = sum(operands)
+        elif isinstance(node, classes.Division) and operands[1] == 0:
+            degrees[node] = operands[0]
+        elif isinstance(exponent, classes.RealValue) and float(exponent) in range(1, 13):
+            degrees[node] = operands[0] * float(exponent)
+        else:
+            degrees[node] = np.inf
+    alone = isinstance(expression, dolfinx.fem.Function | classes.Indexed)
+    return int(degrees[expression]) if alone or degrees[expression] <= 12 else None
+
+
+class Snapshots:
+    """Takes the Snapshots of Functions on one plate, each once. Every method is collective."""
+
+    def __init__(self, meshes: Meshes) -> None:
+        self._meshes = meshes
+        self._taken: dict[Any, Array] = {}
+
+    def of(self, expression: Any, name: str) -> Snapshot:
+        """The Snapshot of a scalar expression, of Functions on one mesh, with a cellwise degree."""
+        whole = expression
+        index: Any = ()
+        if isinstance(expression, classes.Indexed):
+            whole, index = expression.ufl_operands[0], tuple(map(int, expression.ufl_operands[1]))
+        if whole not in self._taken:
+            degree = cellwise_degree(expression)
+            assert degree is not None
+            self._taken[whole] = self._components(whole, degree, name)
+        return self._taken[whole][index]
+
+    def _components(self, expression: Any, degree: int, name: str) -> Array:
+        comm, functions = self._meshes.comm, extract_coefficients(expression)
+        with together(comm):
+            mesh = _known_mesh(functions[0], self._meshes, name)
+            for function in functions:
+                _check_element(function, name)
+        copies = {function: _updated_copy(function) for function in functions}
+        points, weights = quadrature(mesh.topology.dim, 2 * degree)
+        with together(comm):
+            compiled = dolfinx.fem.Expression(
+                ufl.replace(expression, copies),
+                points,
+                comm=MPI.COMM_SELF,
+                jit_options=JIT_OPTIONS,
+                dtype=functions[0].x.array.dtype,
+            )
+        count, shape = owned_cells(mesh), expression.ufl_shape
+        values = compiled.eval(functions[0].function_space.mesh, np.arange(count, dtype=np.int32))
+        with together(comm):
+            if not np.isfinite(values).all():
+                raise ProblemError(f"{name} has values that are NaN or infinite.")
+        values = values.reshape(count, len(points), int(np.prod(shape))).astype(float)
+        coefficients = np.einsum("nqc,pq->cnp", values, polynomials(degree, points) * weights)
+        components = [Snapshot(mesh, degree, rows, name) for rows in coefficients]
+        return np.array(components, dtype=object).reshape(shape)
+
+
+def _known_mesh(function: dolfinx.fem.Function, meshes: Meshes, name: str) -> Mesh:
     space = function.function_space
     known = (mesh for mesh, _ in meshes.rooted().ancestors)
     mesh = next((m for m in known if m._cpp_object is space.mesh._cpp_object), None)
     if mesh is None:
-        raise ProblemError(f"{name} is a Function on another mesh. Define it on the plate's mesh.")
-    element, dim, count = space.ufl_element(), mesh.topology.dim, owned_cells(mesh)
-    if element.is_quadrature or element.is_mixed or function.x.array.dtype.kind != "f":
-        raise ProblemError(f"{name} must be a real Function in a Lagrange or DG space.")
-    degree = element.embedded_superdegree
-    if degree > 0 and cell_vertices(mesh).shape[1] > dim + 1:
         raise ProblemError(
-            f"{name} varies within quadrilaterals, which the plate splits into triangles. Use DG0, "
-            "or define it on plate.mesh."
+            f"{name} is a Function on another mesh. Define it on the plate's mesh, or interpolate "
+            "it there. A profile in z is Separated(thickness=lambda z: ...)."
         )
-    # The user's ghost values may be stale, and the user's Function is not ours to change.
-    copy = dolfinx.fem.Function(space, dtype=function.x.array.dtype)
-    copy.x.array[:] = function.x.array
+    return mesh
+
+
+def _check_element(function: dolfinx.fem.Function, name: str) -> None:
+    """Refuse a Function that is not one real polynomial on each of the plate's cells."""
+    element = function.ufl_element()
+    if function.x.array.dtype.kind != "f":
+        raise ProblemError(f"{name} is a complex Function. Copy its real part into a real one.")
+    for part in _simple_elements(element):
+        if part.is_quadrature:
+            raise ProblemError(
+                f"{name} is a Function in a quadrature space, which has no values between its "
+                "points. Project it onto a DG space."
+            )
+        if part.polyset_type != basix.PolysetType.standard:
+            raise ProblemError(
+                f"{name} is a Function on a macro element, which has kinks inside its cells. "
+                "Interpolate it into a Lagrange space; on a uniformly refined mesh that is exact."
+            )
+        constant = part.embedded_superdegree == 0 and part.map_type == basix.MapType.identity
+        if part.cell_type == basix.CellType.quadrilateral and not constant:
+            raise ProblemError(
+                f"{name} varies within quadrilaterals, which the plate splits into triangles. Use "
+                "DG0, or define it on plate.mesh."
+            )
+
+
+def _simple_elements(element: Any) -> list[Any]:
+    if not element.sub_elements:
+        return [element]
+    return [part for sub in element.sub_elements for part in _simple_elements(sub)]
+
+
+def _updated_copy(function: dolfinx.fem.Function) -> dolfinx.fem.Function:
+    """The user's ghost values may be stale, and the user's Function is not ours to change."""
+    copy = function.collapse() if len(function.function_space.component()) else function.copy()
     copy.x.scatter_forward()
-    points, weights = quadrature(dim, 2 * degree)
-    with together(meshes.comm):
-        if not np.isfinite(copy.x.array).all():
-            raise ProblemError(f"{name} has values that are NaN or infinite.")
-        compiled = dolfinx.fem.Expression(
-            copy, points, comm=MPI.COMM_SELF, jit_options=JIT_OPTIONS, dtype=copy.x.array.dtype
-        )
-    values = compiled.eval(mesh, np.arange(count, dtype=np.int32))
-    values = values.reshape(count, len(points), int(np.prod(function.ufl_shape))).astype(float)
-    coefficients = np.einsum("nqc,pq->cnp", values, polynomials(degree, points) * weights)
-    components = [Snapshot(mesh, degree, rows, name) for rows in coefficients]
-    return np.array(components, dtype=object).reshape(function.ufl_shape)
+    return copy

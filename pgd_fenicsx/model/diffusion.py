@@ -59,8 +59,8 @@ class Diffusion:
         coefficients[Zone.VOLUME] = reader.data(materials, "The conductivity", "tensor")
         self._medium = Medium(coefficients, kinds)
         _check_coefficients(meshes, self._medium)
-        heat = {zone: read(zone, "flux") for zone in Zone}
-        heat[Zone.VOLUME] = reader.data(sources, "The source")
+        heat = {zone: read(zone, "flux", "load") for zone in Zone}
+        heat[Zone.VOLUME] = reader.data(sources, "The source", "load")
         self._load = Load(
             heat,
             ambient={zone: read(zone, "ambient") for zone in Zone},

@@ -12,6 +12,7 @@ from pgd_fenicsx.data.projection import Projector
 from pgd_fenicsx.data.tables import Data
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes, Zone
+from pgd_fenicsx.model.jumps import warn_of_jumps
 from pgd_fenicsx.model.parts import Part
 from pgd_fenicsx.model.reading import Reader, Shape, entries
 from pgd_fenicsx.model.selection import select
@@ -122,7 +123,9 @@ def _extractors(goal: Goal, meshes: Meshes, medium: Medium) -> tuple[dict[Zone, 
         return reader.data([entry for entry in items if entry.zone is zone], name, shape)
 
     heat = {zone: read("boundary" if zone in BOUNDARY else "source", zone) for zone in Zone}
-    slope = read("potential", Zone.VOLUME).gradient(meshes.dim)
+    potential = read("potential", Zone.VOLUME)
+    warn_of_jumps(potential, meshes)
+    slope = potential.gradient(meshes.dim)
     flux = read("flux", Zone.VOLUME, "vector")
     flux += medium.coefficients[Zone.VOLUME].times(slope, "ij,j->i")
     return heat, flux

@@ -19,6 +19,7 @@ from pgd_fenicsx.solution.precision import (
     z_cells_at,
 )
 from pgd_fenicsx.solution.separable import Places
+from pgd_fenicsx.units import require_plain
 
 # Between cells of ω, a point goes to the greater x, or else the greater y. No edge of an ordinary
 # mesh is parallel to this direction.
@@ -104,6 +105,7 @@ class Locator:
     def _checked(self, points: Any) -> Array:
         d = self._meshes.dim
         with together(self._meshes.comm):
+            require_plain("The array of points", points)
             try:
                 array = np.array(points, dtype=float, ndmin=2)
             except (TypeError, ValueError):
