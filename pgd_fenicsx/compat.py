@@ -37,7 +37,7 @@ def partition_any_graph(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) 
     if counts.all():
         return dolfinx.graph.partitioner()(comm, parts, graph, ghosting)
     cells = counts[: comm.rank, 0].sum() + np.arange(count)
-    ranks = (cells * parts // max(counts[:, 0].sum(), 1)).astype(np.int32)
+    ranks = (cells * parts // max(int(counts[:, 0].sum()), 1)).astype(np.int32)
     result = dolfinx.graph.adjacencylist(ranks, np.arange(count + 1, dtype=np.int32))
     return result if _RELEASE < (0, 10) else result._cpp_object
 
