@@ -25,6 +25,11 @@ def geometry_degree(mesh: Mesh) -> int:
     return (mesh.geometry.cmap if _RELEASE < (0, 11) else mesh.geometry.cmaps[0]).degree
 
 
+def geometry_variant(mesh: Mesh) -> int:
+    """The basix.LagrangeVariant that places the nodes of the cells' shape."""
+    return int((mesh.geometry.cmap if _RELEASE < (0, 11) else mesh.geometry.cmaps[0]).variant)
+
+
 def partition_any_graph(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
     """The rank of each cell by the build's default partitioner, where that is safe to call.
 
@@ -37,8 +42,13 @@ def partition_any_graph(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) 
     if counts.all():
         return dolfinx.graph.partitioner()(comm, parts, graph, ghosting)
     cells = counts[: comm.rank, 0].sum() + np.arange(count)
-    ranks = (cells * parts // max(int(counts[:, 0].sum()), 1)).astype(np.int32)
-    result = dolfinx.graph.adjacencylist(ranks, np.arange(count + 1, dtype=np.int32))
+    return _destinations(cells * parts // max(int(counts[:, 0].sum()), 1))
+
+
+def _destinations(ranks: Any) -> Any:
+    """One rank for each cell, as a partitioner returns them."""
+    offsets = np.arange(len(ranks) + 1, dtype=np.int32)
+    result = dolfinx.graph.adjacencylist(ranks.astype(np.int32), offsets)
     return result if _RELEASE < (0, 10) else result._cpp_object
 
 
@@ -53,20 +63,13 @@ def partitioner(comm: MPI.Comm) -> object:
     return dolfinx.mesh.create_cell_partitioner(of_graph, GhostMode.none, 2)
 
 
-def create_mesh(comm: MPI.Comm, cells: Array, x: Array, domain: ufl.Mesh) -> Mesh:
-    """A balanced mesh from this rank's share of the cells and of the nodes."""
-    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=partitioner(comm))
-
-
-def refine(mesh: Mesh, edges: Array) -> tuple[Mesh, Array]:
-    """The refined, rebalanced mesh, and each new cell's parent before it was renumbered."""
-    child, parents, _ = dolfinx.mesh.refine(
-        mesh,
-        edges,
-        partitioner=partitioner(mesh.comm),
-        option=dolfinx.mesh.RefinementOption.parent_cell,
-    )
-    return child, np.asarray(parents)
+def create_mesh(
+    comm: MPI.Comm, cells: Array, x: Array, domain: ufl.Mesh, ranks: Array | None = None
+) -> Mesh:
+    """A mesh from this rank's share of the cells and nodes: balanced, or on the given ranks."""
+    given = ranks is not None and comm.size > 1
+    deal = (lambda *_: _destinations(ranks)) if given else partitioner(comm)
+    return dolfinx.mesh.create_mesh(comm, cells, x=x, e=domain, partitioner=deal)
 
 
 def interpolation_points(space: dolfinx.fem.FunctionSpace) -> Array:

@@ -1,5 +1,8 @@
 """What the package raises and warns."""
 
+import inspect
+import warnings
+
 
 class ProblemError(ValueError):
     """The problem is stated wrongly, or cannot be certified. Raised on every rank."""
@@ -15,3 +18,11 @@ class ConvergenceWarning(UserWarning):
 
 class PrecisionError(SolverError):
     """A system is too ill-conditioned to be solved as accurately as the guarantee needs."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the user's own call, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -92,9 +92,9 @@ def approximate(
 def _checked(problem: Diffusion, options: Options | None) -> Options:
     if not isinstance(problem, Diffusion):
         raise ProblemError(f"The problem must be a Diffusion, not {problem!r}.")
-    with together(problem.plate.mesh.comm):
+    with together(problem.plate._meshes.comm):
         if not isinstance(options, Options | None):
             raise ProblemError(f"options must be an Options, not {options!r}.")
     options = options or Options()
-    require_same(problem.plate.mesh.comm, "The options", repr(replace(options, progress=True)))
+    require_same(problem.plate._meshes.comm, "The options", repr(replace(options, progress=True)))
     return options

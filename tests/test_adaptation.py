@@ -10,6 +10,7 @@ from truth import homogeneous_error
 import pgd_fenicsx as pgd
 from pgd_fenicsx.adapt import mark, pair
 from pgd_fenicsx.mesh.refine import refine
+from pgd_fenicsx.model.selection import select
 
 
 def test_any_choice_of_edges_gives_a_conforming_mesh_with_its_labels():
@@ -31,7 +32,7 @@ def test_any_choice_of_edges_gives_a_conforming_mesh_with_its_labels():
             pgd.Side(): 24,
             pgd.Side("hole"): 6,
         }.items():
-            zone, entries = labelled.select(part)
+            zone, entries = select(labelled, part)
             assert labelled.sizes(zone)[entries].sum() == pytest.approx(size, rel=1e-13)
 
 

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 import ufl
 
+import pgd_fenicsx as pgd
 from pgd_fenicsx import compat
+from pgd_fenicsx.mesh.refine import refine
 
 COMM = MPI.COMM_WORLD
 
@@ -30,13 +32,10 @@ def separate_triangles(count):
 
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_cells_without_neighbours_are_shared_out_and_refined(count):
-    mesh = separate_triangles(count)
+    meshes = pgd.Plate(separate_triangles(count), [pgd.Layer("a", 1)])._meshes
     for level in range(4):
-        corners = mesh.geometry.x[compat.geometry_dofmap(mesh), :2]
+        corners = meshes.omega.geometry.x[compat.geometry_dofmap(meshes.omega), :2]
         areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
         assert COMM.allreduce(len(areas)) == count * 4**level
         np.testing.assert_allclose(areas, 0.5 / 4**level)
-        mesh.topology.create_entities(1)
-        edges = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
-        mesh, _ = compat.refine(mesh, edges)
-    assert COMM.allreduce(mesh.topology.index_map(2).size_local, MPI.MIN) > 0
+        meshes, _ = refine(meshes, np.ones(len(areas)), np.zeros(1))

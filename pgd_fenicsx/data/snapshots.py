@@ -10,7 +10,6 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal
@@ -20,8 +19,8 @@ from pgd_fenicsx.compat import JIT_OPTIONS
 from pgd_fenicsx.data.formulas import Evaluator
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.plane import Carrier
 from pgd_fenicsx.mesh.simplices import Simplices, polynomials, quadrature
-from pgd_fenicsx.mesh.topology import cell_vertices, owned_cells
 from pgd_fenicsx.parallel import fetch, together
 
 
@@ -29,18 +28,18 @@ from pgd_fenicsx.parallel import fetch, together
 class Snapshot:
     """One component of a Function, copied as a polynomial on each owned cell of its mesh."""
 
-    mesh: Mesh
+    carrier: Carrier
     degree: int
     coefficients: Array = field(repr=False)
     name: str
 
     @cached_property
     def _cells(self) -> Simplices:
-        vertices = cell_vertices(self.mesh)[:, : self.mesh.topology.dim + 1].astype(float)
+        vertices = self.carrier.vertices[:, : self.carrier.vertices.shape[2] + 1]
         return Simplices(vertices, *[np.arange(len(vertices))] * 2)
 
     def derivative(self, axis: int) -> "Snapshot":
-        dim = self.mesh.topology.dim
+        dim = self._cells.dim
         points, weights = quadrature(dim, 2 * self.degree)
         values = polynomials(self.degree, points)
         slopes = polynomials(self.degree, points, derivatives=True)
@@ -50,7 +49,7 @@ class Snapshot:
 
     def on(self, meshes: Meshes) -> Evaluator:
         """Collective: each rank fetches the polynomials of its cells' ancestors."""
-        origin = next(cells for mesh, cells in meshes.rooted().ancestors if mesh is self.mesh)
+        origin = next(cells for known, cells in meshes.rooted().ancestors if known is self.carrier)
         coefficients, vertices = fetch(meshes.comm, origin, self.coefficients, self._cells.vertices)
         ancestors = Simplices(vertices, origin, origin)
 
@@ -118,11 +117,11 @@ class Snapshots:
     def _components(self, expression: Any, degree: int, name: str) -> Array:
         comm, functions = self._meshes.comm, extract_coefficients(expression)
         with together(comm):
-            mesh = _known_mesh(functions[0], self._meshes, name)
+            carrier = _carrier(functions[0], self._meshes, name)
             for function in functions:
                 _check_element(function, name)
         copies = {function: _updated_copy(function) for function in functions}
-        points, weights = quadrature(mesh.topology.dim, 2 * degree)
+        points, weights = quadrature(self._meshes.dim - 1, 2 * degree)
         with together(comm):
             compiled = dolfinx.fem.Expression(
                 ufl.replace(expression, copies),
@@ -131,27 +130,25 @@ class Snapshots:
                 jit_options=JIT_OPTIONS,
                 dtype=functions[0].x.array.dtype,
             )
-        count, shape = owned_cells(mesh), expression.ufl_shape
+        count, shape = len(carrier.vertices), expression.ufl_shape
         values = compiled.eval(functions[0].function_space.mesh, np.arange(count, dtype=np.int32))
         with together(comm):
             if not np.isfinite(values).all():
                 raise ProblemError(f"{name} has values that are NaN or infinite.")
         values = values.reshape(count, len(points), int(np.prod(shape))).astype(float)
         coefficients = np.einsum("nqc,pq->cnp", values, polynomials(degree, points) * weights)
-        components = [Snapshot(mesh, degree, rows, name) for rows in coefficients]
+        components = [Snapshot(carrier, degree, rows, name) for rows in coefficients]
         return np.array(components, dtype=object).reshape(shape)
 
 
-def _known_mesh(function: dolfinx.fem.Function, meshes: Meshes, name: str) -> Mesh:
-    space = function.function_space
-    known = (mesh for mesh, _ in meshes.rooted().ancestors)
-    mesh = next((m for m in known if m._cpp_object is space.mesh._cpp_object), None)
-    if mesh is None:
+def _carrier(function: dolfinx.fem.Function, meshes: Meshes, name: str) -> Carrier:
+    carrier = meshes.carrier_of(function.function_space.mesh.ufl_domain())
+    if carrier is None:
         raise ProblemError(
             f"{name} is a Function on another mesh. Define it on the plate's mesh, or interpolate "
             "it there. A profile in z is Separated(thickness=lambda z: ...)."
         )
-    return mesh
+    return carrier
 
 
 def _check_element(function: dolfinx.fem.Function, name: str) -> None:

@@ -7,15 +7,14 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx.mesh import Mesh
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.mesh.plane import Carrier, Plane
 from pgd_fenicsx.mesh.simplices import Simplices
-from pgd_fenicsx.mesh.topology import (
-    cell_vertices,
-    simplex_mesh,
-)
-from pgd_fenicsx.parallel import lasting, total
+from pgd_fenicsx.mesh.topology import simplex_mesh
+from pgd_fenicsx.parallel import bounding_box, total
 
 Name = str | int
 
@@ -63,7 +62,7 @@ class Meshes:
     """A mesh of ω and a mesh of I.
 
     Attributes:
-        omega: The in-plane mesh. Only its owned cells are used.
+        plane: The in-plane mesh.
         cell_labels: A label of `regions` for each cell.
         facet_labels: A label of `sides` for each facet of each cell that lies on the boundary of
             ω, or is a wall of the cell in some layer; -1 for the others.
@@ -73,10 +72,11 @@ class Meshes:
         z_layers: The layer of each thickness cell.
         layer_names: Bottom to top.
         ancestors: Coarser meshes that may carry Functions, each with the global index of the
-            cell that holds each cell of `omega`.
+            cell that holds each cell of `plane`.
+        partly_inside: The sides that were given with facets inside ω, which they leave out.
     """
 
-    omega: Mesh
+    plane: Plane
     cell_labels: Array
     facet_labels: Array
     regions: Labels
@@ -84,7 +84,8 @@ class Meshes:
     z: Array
     z_layers: Array
     layer_names: tuple[str, ...]
-    ancestors: tuple[tuple[Mesh, Array], ...] = ()
+    ancestors: tuple[tuple[Carrier, Array], ...] = ()
+    partly_inside: frozenset[Name] = frozenset()
 
     def __post_init__(self) -> None:
         for name in ("regions", "sides"):
@@ -94,23 +95,28 @@ class Meshes:
                 object.__setattr__(self, name, replace(labels, body=body))
 
     @property
+    def omega(self) -> Mesh:
+        """A dolfinx mesh of ω, with the cells in the arrays' order. Collective; do not keep it."""
+        return self.plane.mesh
+
+    @property
     def comm(self) -> MPI.Comm:
-        return lasting(self.omega.comm)
+        return self.plane.comm
 
     @property
     def dim(self) -> int:
         """The dimension of the plate, 2 or 3."""
-        return self.omega.topology.dim + 1
+        return self.plane.dim + 1
 
     @property
     def counts(self) -> tuple[int, int]:
         """The numbers of cells of ω, on all ranks, and of I."""
-        return self.omega.topology.index_map(self.dim - 1).size_global, len(self.z_layers)
+        return self.plane.count, len(self.z_layers)
 
     @property
     def cell_numbers(self) -> Array:
         """The global index of each owned cell of ω."""
-        return np.arange(*self.omega.topology.index_map(self.dim - 1).local_range)
+        return self.plane.numbers
 
     @property
     def piece_count(self) -> int:
@@ -118,9 +124,7 @@ class Meshes:
 
     @cached_property
     def cells(self) -> Simplices:
-        return Simplices(
-            cell_vertices(self.omega), self.cell_labels, np.arange(len(self.cell_labels))
-        )
+        return Simplices(self.plane.vertices, self.cell_labels, np.arange(len(self.cell_labels)))
 
     @cached_property
     def boundary(self) -> Simplices:
@@ -145,9 +149,7 @@ class Meshes:
     @cached_property
     def box(self) -> Array:
         """The lowest and the highest coordinates in ω."""
-        x = self.cells.vertices.reshape(-1, self.dim - 1)
-        local = [[(sign * c).max(initial=-np.inf) for c in x.T] for sign in (-1, 1)]
-        return total(self.comm, local, MPI.MAX) * np.array([[-1], [1]])
+        return bounding_box(self.comm, self.cells.vertices.reshape(-1, self.dim - 1))
 
     @property
     def extent(self) -> float:
@@ -184,8 +186,13 @@ class Meshes:
             return f"the {('bottom', 'top')[column]} ({place})"
         return f"layer {self.layer_names[column]!r} ({place})"
 
+    def carrier_of(self, domain: ufl.Mesh) -> Carrier | None:
+        """The cells of the dolfinx mesh with this UFL domain, if `plane` descends from it."""
+        carriers = (carrier for carrier, _ in self.rooted().ancestors)
+        return next((carrier for carrier in carriers if carrier.stands_for(domain)), None)
+
     def rooted(self) -> "Meshes":
-        """The same meshes, such that refinement remembers the cells of `omega`."""
-        if any(mesh is self.omega for mesh, _ in self.ancestors):
+        """The same meshes, such that refinement remembers the cells of `plane`."""
+        if any(carrier is self.plane.carrier for carrier, _ in self.ancestors):
             return self
-        return replace(self, ancestors=(*self.ancestors, (self.omega, self.cell_numbers)))
+        return replace(self, ancestors=(*self.ancestors, (self.plane.carrier, self.cell_numbers)))

@@ -1,18 +1,14 @@
-"""REFINE: halve marked cells, and hand their labels down."""
+"""REFINE: halve marked cells, hand their labels down, and check that nothing is lost."""
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx.mesh import Mesh
 
-from pgd_fenicsx import compat
-from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.arrays import EPS, Array
+from pgd_fenicsx.mesh.bisection import Children, bisect
 from pgd_fenicsx.mesh.meshes import Meshes, subdivided
-from pgd_fenicsx.mesh.simplices import FACETS, Simplices
-from pgd_fenicsx.mesh.stretch import split_edges
-from pgd_fenicsx.mesh.topology import cell_entities, cell_vertices, follow_cells
+from pgd_fenicsx.mesh.plane import Plane
+from pgd_fenicsx.parallel import largest, total
 
 
 def refine(
@@ -23,48 +19,59 @@ def refine(
     With `edges`, of shape (cells, 3), only those edges of ω are halved instead. Also returns, for
     each new cell of ω, the global index of the cell that it came from.
     """
-    levels, parents = in_plane.astype(np.int8), meshes.cell_numbers
+    fine, levels, parents = meshes, in_plane.astype(np.int8), meshes.cell_numbers
     if edges is not None:
-        meshes, (parents,) = _child(meshes, *split_edges(meshes.omega, edges), parents)
-    while edges is None and meshes.comm.allreduce(bool(levels.any()), MPI.LOR):
-        marked = np.unique(cell_entities(meshes.omega, 1)[levels > 0]).astype(np.int32)
-        meshes, (levels, parents) = _child(
-            meshes, *compat.refine(meshes.omega, marked), levels, parents
-        )
-        levels = np.maximum(levels - 1, 0)
+        fine, (parents,) = _divided(meshes, bisect(meshes.plane, edges, keep_shape=False), parents)
+    else:
+        for left in range(int(largest(meshes.comm, levels)), 0, -1):
+            chosen = np.repeat(levels[:, None] > 0, 1 if meshes.dim == 2 else 3, axis=1)
+            children = bisect(fine.plane, chosen, keep_shape=True)
+            fine, (levels, parents) = _divided(fine, children, levels, parents, balance=left == 1)
+            levels = np.maximum(levels - 1, 0)
+    if fine is not meshes:
+        require_conserved(meshes, fine)
     z, coarse = subdivided(meshes.z, 2 ** thickness.astype(int))
-    return replace(meshes, z=z, z_layers=meshes.z_layers[coarse]), parents
+    return replace(fine, z=z, z_layers=meshes.z_layers[coarse]), parents
 
 
-def _child(
-    meshes: Meshes, omega: Mesh, parents: Array, *extra: Array
+def _divided(
+    meshes: Meshes, children: Children, *extra: Array, balance: bool = True
 ) -> tuple[Meshes, list[Array]]:
     """The meshes with a refined ω. Each new cell inherits its parent's row of each `extra` too."""
-    ancestors, origins = zip(*meshes.ancestors, strict=True)
-    columns = (meshes.cells.vertices, meshes.cell_labels, meshes.facet_labels, *origins, *extra)
-    vertices, labels, facet_labels, *rest = follow_cells(omega, *(c[parents] for c in columns))
-    facet_labels = _inherited(
-        Simplices(vertices, labels, labels), facet_labels, cell_vertices(omega)
+    plane = Plane(meshes.comm, children.cells, children.x, balance=balance)
+    parents, facets = children.parents, children.facets
+    carriers = [carrier for carrier, _ in meshes.ancestors]
+    columns = (meshes.cell_labels, *(origin for _, origin in meshes.ancestors), *extra)
+    facet_labels, cell_labels, *rest = plane.follow(
+        np.where(facets < 0, -1, meshes.facet_labels[parents[:, None], facets]),
+        *(column[parents] for column in columns),
     )
-    child = replace(
+    fine = replace(
         meshes,
-        omega=omega,
-        cell_labels=labels,
+        plane=plane,
+        cell_labels=cell_labels,
         facet_labels=facet_labels,
-        ancestors=tuple(zip(ancestors, rest, strict=False)),
+        ancestors=tuple(zip(carriers, rest, strict=False)),
     )
-    return child, rest[len(ancestors) :]
+    return fine, rest[len(carriers) :]
 
 
-def _inherited(parents: Simplices, labels: Array, vertices: Array) -> Array:
-    """Give each child's facet the label of the parent's facet that it lies on."""
-    inherited, dim = np.full_like(labels, -1), parents.dim
-    rows = np.flatnonzero((labels >= 0).any(axis=1))
-    reference = parents[rows].pull_back(vertices[rows].swapaxes(0, 1))
-    # A child's vertices have barycentric coordinates 0, ½ or 1 in its parent.
-    weights = np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
-    for facet, corners in enumerate(FACETS[dim]):
-        (opposite,) = set(range(dim + 1)) - set(corners)
-        on = (weights[:, :, opposite] < 0.25)[FACETS[dim]].all(axis=1).T
-        inherited[rows] = np.where(on, labels[rows, facet, None], inherited[rows])
-    return inherited
+def require_conserved(before: Meshes, after: Meshes) -> None:
+    """Raise unless every label, of cells and of facets, has the same measure on both meshes."""
+    reach = np.abs(before.box).max()
+    for kind, old, new, count in (
+        ("cells", before.cells, after.cells, len(before.regions)),
+        ("facets", before.boundary, after.boundary, len(before.sides)),
+    ):
+        # Rounding shifts a new node by EPS × reach, and with it the outline of a simplex.
+        outlines = new.diameter if new.dim == 2 else np.full(len(new), new.dim)
+        columns = (old.labels, old.size), (new.labels, new.size), (new.labels, outlines)
+        was, now, outline = total(before.comm, [np.bincount(*c, count) for c in columns])
+        changed = ~(np.abs(now - was) <= 1e-9 * was + 16 * EPS * reach * outline)
+        if changed.any():
+            label = changed.argmax()
+            raise RuntimeError(
+                f"Refinement changed the measure of the {kind} with label {label} from "
+                f"{was[label]:.12g} to {now[label]:.12g}, so no bound would hold. This is a fault "
+                "of pgd_fenicsx or of dolfinx: please report it, with the mesh."
+            )

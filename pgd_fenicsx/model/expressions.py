@@ -212,8 +212,9 @@ class Translator:
         if x in (symbols.plane, symbols.height):
             return x
         domain, in_plane = extract_unique_domain(x), [symbols.plane[i] for i in range(dim - 1)]
-        if any(domain == mesh.ufl_domain() for mesh, _ in self._meshes.rooted().ancestors):
-            return ufl.as_vector(in_plane + [symbols.spare[0]] * (len(x) - len(in_plane)))
+        if carrier := self._meshes.carrier_of(domain):
+            along = dict(zip(carrier.axes, in_plane, strict=True))
+            return ufl.as_vector([along.get(axis, symbols.spare[0]) for axis in range(len(x))])
         if len(x) == dim and len(basix.topology(domain.ufl_coordinate_element().cell_type)) > dim:
             return ufl.as_vector([*in_plane, symbols.height[0]])
         raise ProblemError(

@@ -1,25 +1,24 @@
 """The plate ω × I."""
 
 import numbers
+import weakref
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from pgd_fenicsx import compat
 from pgd_fenicsx.arrays import EPS, Array
-from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.mesh.labelling import Selector, label_mesh, selected_groups
+from pgd_fenicsx.errors import ProblemError, warn
+from pgd_fenicsx.mesh.groups import Regions, Selector, Sides
+from pgd_fenicsx.mesh.intake import Intake, take_in
+from pgd_fenicsx.mesh.labelling import Masks, label_mesh
 from pgd_fenicsx.mesh.meshes import Meshes, Name, subdivided
 from pgd_fenicsx.mesh.solid import with_footprints
-from pgd_fenicsx.mesh.topology import follow_cells, owned_cells, simplex_mesh
+from pgd_fenicsx.mesh.soundness import check_cells
 from pgd_fenicsx.options import real_number, whole_number
-from pgd_fenicsx.parallel import largest, lasting, require_same, together, total
+from pgd_fenicsx.parallel import anywhere, collective, require_same, rows_before, together
 
 
 @dataclass(frozen=True)
@@ -68,11 +67,26 @@ def _region_names(layer: str, given: Any) -> tuple[Name, ...]:
     return names
 
 
+@dataclass(frozen=True)
+class _Stack:
+    """The checked layers, the nodes of the thickness mesh, and the layer of each of its cells."""
+
+    layers: tuple[Layer, ...]
+    z: Array
+    z_layers: Array
+
+    @property
+    def heights(self) -> Array:
+        """The faces and the middles of the thickness cells."""
+        return np.concatenate([self.z, (self.z[:-1] + self.z[1:]) / 2])
+
+
 class Plate:
     """A mesh of ω times a stack of layers.
 
     Args:
-        mesh: Intervals, triangles or quadrilaterals (which are split). It is never modified.
+        mesh: Intervals, triangles or quadrilaterals (which are split), parallel to a coordinate
+            axis or plane. The plate copies it, and never modifies it.
         layers: Bottom to top.
         regions: Names for sets of cells: each maps to a locator, asked at midpoints, or to values
             of `cell_tags`. They may overlap.
@@ -82,6 +96,11 @@ class Plate:
         z0: The height of the bottom face.
     """
 
+    # The user's mesh, if it is fit to be `mesh`. A solution's plate does not keep it alive.
+    _given_mesh: Mesh | None = None
+    _thickness_mesh: "weakref.ref[Mesh] | None" = None
+
+    @collective
     def __init__(
         self,
         mesh: Mesh,
@@ -93,8 +112,14 @@ class Plate:
         facet_tags: MeshTags | None = None,
         z0: float = 0.0,
     ) -> None:
-        _check_mesh(mesh)
-        self._build(mesh, layers, *selected_groups(mesh, regions, sides, cell_tags, facet_tags), z0)
+        intake = take_in(mesh)
+        stack = _stack(intake, layers, z0)
+        self._build(
+            intake,
+            stack,
+            Regions(intake, regions, cell_tags, stack.heights),
+            Sides(intake, sides, facet_tags, stack.heights),
+        )
 
     @classmethod
     def _from_groups(
@@ -110,30 +135,26 @@ class Plate:
         Every rank gives the same names in the same order. Groups may overlap. A region without
         cells, and a side without facets on the boundary, are dropped.
         """
-        _check_mesh(mesh)
-        plate = cls.__new__(cls)
-        plate._build(mesh, layers, regions, sides, z0)
+        plate, intake = cls.__new__(cls), take_in(mesh)
+        plate._build(intake, _stack(intake, layers, z0), regions.items(), sides.items())
         return plate
 
-    def _build(
-        self,
-        mesh: Mesh,
-        layers: Iterable[Layer],
-        regions: Mapping[Name, Array],
-        sides: Mapping[Name, Array],
-        z0: float,
-    ) -> None:
-        with together(mesh.comm):
-            self._layers = _checked_layers(layers)
-            z, z_layers = _thickness_nodes(self._layers, real_number("z0", z0))
-        require_same(mesh.comm, "The layers", z)
-        labels = label_mesh(mesh, regions, sides)
-        names = tuple(layer.name for layer in self._layers)
-        self._meshes = _as_simplices(Meshes(mesh, *labels, z, z_layers, names).rooted())
-        _check_cells(self._meshes)
+    def _build(self, intake: Intake, stack: _Stack, regions: Masks, sides: Masks) -> None:
+        plane, self._layers = intake.plane, stack.layers
+        check_cells(plane, intake.precision)
+        first_cell = rows_before(plane.comm, len(intake.carrier.vertices))
+        meshes = Meshes(
+            plane=plane,
+            **label_mesh(intake, regions, sides)._asdict(),
+            z=stack.z,
+            z_layers=stack.z_layers,
+            layer_names=tuple(layer.name for layer in self._layers),
+            ancestors=((intake.carrier, first_cell + intake.cells),),
+        ).rooted()
         footprints = [layer._regions for layer in self._layers]
-        require_same(mesh.comm, "The footprints", repr(footprints))
-        self._meshes = with_footprints(self._meshes, footprints)
+        require_same(plane.comm, "The footprints", repr(footprints))
+        self._meshes = with_footprints(meshes, footprints)
+        self._given_mesh = intake.mesh if intake.as_given else None
 
     @classmethod
     def _on(cls, meshes: Meshes, layers: tuple[Layer, ...]) -> "Plate":
@@ -144,12 +165,14 @@ class Plate:
     @property
     def mesh(self) -> Mesh:
         """The mesh of ω: intervals or triangles."""
-        return self._meshes.omega
+        return self._given_mesh or self._meshes.plane.shown.mesh
 
-    @cached_property
+    @property
     def thickness_mesh(self) -> Mesh:
         """The mesh of I, whole on every rank."""
-        return self._meshes.thickness_mesh()
+        mesh = (self._thickness_mesh and self._thickness_mesh()) or self._meshes.thickness_mesh()
+        self._thickness_mesh = weakref.ref(mesh)
+        return mesh
 
     @property
     def layers(self) -> tuple[Layer, ...]:
@@ -176,9 +199,34 @@ class Plate:
         """The names and tag numbers of the sides."""
         return tuple(self._meshes.sides.names)
 
+    def _on_mesh(self, rows: Array) -> tuple[Mesh, Array]:
+        """The mesh for a new Function, and rows of the plate's cells in that mesh's order."""
+        self._meshes.plane.refresh()
+        shown = self._meshes.plane.shown
+        return shown.mesh, rows[shown.rows]
+
+    def _warn_if_moved(self) -> None:
+        meshes = self._meshes
+        if anywhere(meshes.comm, any(carrier.moved() for carrier, _ in meshes.ancestors)):
+            warn(
+                "The nodes of the mesh have moved since the plate was made, and the plate keeps "
+                "the shape that it had then. For the new shape, make a new Plate."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_meshes": self._meshes, "_layers": self._layers}
+
     def __repr__(self) -> str:
         size = "{} × {} cells".format(*self.cells)
         return f"<{self._meshes.dim}D Plate: {len(self.layers)} layer(s), {size}>"
+
+
+def _stack(intake: Intake, layers: Iterable[Layer], z0: float) -> _Stack:
+    with together(intake.plane.comm):
+        checked = _checked_layers(layers)
+        stack = _Stack(checked, *_thickness_nodes(checked, real_number("z0", z0)))
+    require_same(intake.plane.comm, "The layers", stack.z)
+    return stack
 
 
 def _checked_layers(layers: Iterable[Layer]) -> tuple[Layer, ...]:
@@ -202,71 +250,3 @@ def _thickness_nodes(layers: tuple[Layer, ...], z0: float) -> tuple[Array, Array
             "nearer to 0, or leave the layer out."
         )
     return z, z_layers
-
-
-def _check_mesh(mesh: Mesh) -> None:
-    if not isinstance(mesh, Mesh):
-        raise ProblemError(
-            f"A plate needs a dolfinx Mesh, not {mesh!r}. For a file use read_plate."
-        )
-    dim, comm = mesh.topology.dim, lasting(mesh.comm)
-    if dim not in (1, 2):
-        raise ProblemError("This is a volume mesh. Give the mesh of the plate's plane, and layers.")
-    if compat.geometry_degree(mesh) != 1:
-        raise ProblemError(
-            "The mesh has curved cells. Mesh the plane with straight ones (order 1)."
-        )
-    if mesh.topology.index_map(dim).size_global == 0:
-        raise ProblemError("The mesh has no cells.")
-    x = mesh.geometry.x
-    if comm.allreduce(not np.isfinite(x).all(), MPI.LOR):
-        raise ProblemError("The mesh has coordinates that are NaN or infinite.")
-    extremes = [[(sign * c).max(initial=-np.inf) for c in x.T] for sign in (1, -1)]
-    spans = total(comm, extremes, MPI.MAX).sum(axis=0)
-    if spans[dim:].max() > 1e-12 * spans.max():
-        space = "the x axis" if dim == 1 else "the x–y plane"
-        raise ProblemError(f"The mesh is not parallel to {space}. Turn it so that it is.")
-
-
-def _as_simplices(meshes: Meshes) -> Meshes:
-    """The same plate on intervals or triangles, with float64 coordinates and no spare ones."""
-    mesh = meshes.omega
-    dim, geometry = mesh.topology.dim, mesh.geometry
-    nodes = compat.geometry_dofmap(mesh)[: owned_cells(mesh)]
-    if nodes.shape[1] == dim + 1 and geometry.dim == dim and geometry.x.dtype == np.float64:
-        return meshes
-    parents, facet_labels = np.arange(len(nodes)), meshes.facet_labels
-    if nodes.shape[1] == 4:
-        # Cut along the diagonal 0–3 unless that leaves a non-convex cell; -1 is the diagonal.
-        a, b, c = (geometry.x[nodes[:, i]] - geometry.x[nodes[:, 0]] for i in (1, 3, 2))
-        cut = (np.cross(a, b)[:, 2] * np.cross(b, c)[:, 2] <= 0).astype(int)
-        vertices = np.array([[[0, 1, 3], [0, 2, 3]], [[0, 1, 2], [3, 1, 2]]])[cut].reshape(-1, 3)
-        facets = np.array([[[2, -1, 0], [3, -1, 1]], [[-1, 1, 0], [-1, 3, 2]]])[cut].reshape(-1, 3)
-        parents = np.repeat(parents, 2)
-        nodes = nodes[parents[:, None], vertices]
-        facet_labels = np.where(facets < 0, -1, facet_labels[parents[:, None], facets])
-    index_map = geometry.index_map()
-    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    omega = simplex_mesh(mesh.comm, numbers[nodes], geometry.x[: index_map.size_local, :dim])
-    cell_labels, facet_labels, origin = follow_cells(
-        omega, meshes.cell_labels[parents], facet_labels, meshes.ancestors[0][1][parents]
-    )
-    return replace(
-        meshes,
-        omega=omega,
-        cell_labels=cell_labels,
-        facet_labels=facet_labels,
-        ancestors=((mesh, origin),),
-    ).rooted()
-
-
-def _check_cells(meshes: Meshes) -> None:
-    cells = meshes.cells
-    rounding = 100 * EPS * largest(meshes.comm, cells.vertices)
-    with together(meshes.comm):
-        flat = cells.size <= rounding * cells.diameter ** (cells.dim - 1)
-        if flat.any():
-            raise ProblemError(
-                f"The cell with vertices {cells.vertices[flat][0].tolist()} is degenerate. Mend "
-                "or remove it."
-            )

@@ -112,10 +112,10 @@ class Solution:
         """
         u, plate = self._fields.temperature, self.plate
         term = _term(index, self.rank)
-        degree, _ = u.degrees(plate.mesh.topology.dim)
+        degree, _ = u.degrees(plate._meshes.dim - 1)
         return (
             functions.as_function(
-                plate.mesh, u.in_plane[:, term], degree, f"r{index}", continuous=True
+                *plate._on_mesh(u.in_plane[:, term]), degree, f"r{index}", continuous=True
             ),
             functions.as_thickness_function(
                 plate.thickness_mesh, u.thickness[:, term], f"s{index}", continuous=True
@@ -129,7 +129,7 @@ class Solution:
         phi = np.stack([component.in_plane[:, term] for component in along], axis=1)
         degree, _ = along[0].degrees(len(along))
         return (
-            functions.as_function(plate.mesh, phi, degree, f"phi{index}"),
+            functions.as_function(*plate._on_mesh(phi), degree, f"phi{index}"),
             functions.as_thickness_function(
                 plate.thickness_mesh, across.thickness[:, term], f"psi{index}", continuous=True
             ),
@@ -139,7 +139,7 @@ class Solution:
         """η_K and η_L, as DG0 Functions on the two meshes. The squares of either sum to η²."""
         in_plane, thickness = self._fields.indicators
         return (
-            functions.as_function(self.plate.mesh, in_plane[:, None], 0, "eta"),
+            functions.as_function(*self.plate._on_mesh(in_plane[:, None]), 0, "eta"),
             functions.as_thickness_function(self.plate.thickness_mesh, thickness[:, None], "eta"),
         )
 

@@ -13,7 +13,8 @@ from pgd_fenicsx.io import archive
 from pgd_fenicsx.io.archive import Archive, field_names
 from pgd_fenicsx.io.files import PathLike, shared_path
 from pgd_fenicsx.mesh.meshes import Meshes
-from pgd_fenicsx.mesh.topology import follow_cells, owned_cells, simplex_mesh
+from pgd_fenicsx.mesh.plane import Plane
+from pgd_fenicsx.mesh.topology import owned_cells
 from pgd_fenicsx.model.plate import Layer
 from pgd_fenicsx.parallel import Layout, lasting
 from pgd_fenicsx.solution import records
@@ -70,10 +71,10 @@ def load(path: PathLike, comm: MPI.Comm) -> Loaded:
         result = records.result_of(manifest["result"])
         layers = tuple(records.layer_of(layer) for layer in manifest["layers"])
         regions, sides = (records.labels_of(manifest[k], len(layers)) for k in ("regions", "sides"))
-    omega = simplex_mesh(comm, stored.cells["nodes"], stored.x)
-    cells = {name: follow_cells(omega, rows)[0] for name, rows in stored.cells.items()}
+    plane = Plane(comm, stored.cells["nodes"], stored.x)
+    cells = {name: plane.follow(rows)[0] for name, rows in stored.cells.items()}
     meshes = Meshes(
-        omega=omega,
+        plane=plane,
         cell_labels=cells["region"],
         facet_labels=cells["side"],
         regions=regions,
