@@ -1,6 +1,5 @@
 """The two ways of solving a problem."""
 
-import warnings
 from dataclasses import replace
 
 from pgd_fenicsx.adapt.history import History
@@ -9,17 +8,18 @@ from pgd_fenicsx.adapt.modes import Outcome, Task
 from pgd_fenicsx.adapt.pair import Pair
 from pgd_fenicsx.arrays import single_threaded
 from pgd_fenicsx.data.levelling import levelled, levelled_adjoint
-from pgd_fenicsx.errors import ConvergenceWarning, ProblemError
+from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, warn
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.state import initial_state
 from pgd_fenicsx.model.diffusion import Diffusion
 from pgd_fenicsx.model.goals import Quantity, functional
 from pgd_fenicsx.options import Options, real_number, whole_number
-from pgd_fenicsx.parallel import require_same, together
+from pgd_fenicsx.parallel import collective, require_same, together
 from pgd_fenicsx.solution.solution import Solution
 from pgd_fenicsx.solution.source import solved
 
 
+@collective
 def solve(
     problem: Diffusion,
     *,
@@ -56,15 +56,15 @@ def solve(
         )
         result = adapt(meshes, medium, Task(load, adjoint, rtol, atol, options), history)
     if result.shortfall is not None:
-        warnings.warn(
+        warn(
             f"The tolerance was not met: {result.shortfall}. The bound of "
             f"{result.outcome.error:.3g} still holds.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return solved(problem, load, options, result, history.steps)
 
 
+@collective
 def approximate(
     problem: Diffusion, modes: int, flux_modes: int | None = None, *, options: Options | None = None
 ) -> Solution:
@@ -95,6 +95,7 @@ def _checked(problem: Diffusion, options: Options | None) -> Options:
     with together(problem.plate._meshes.comm):
         if not isinstance(options, Options | None):
             raise ProblemError(f"options must be an Options, not {options!r}.")
+    problem.plate._warn_if_moved()
     options = options or Options()
     require_same(problem.plate._meshes.comm, "The options", repr(replace(options, progress=True)))
     return options

@@ -19,11 +19,12 @@ from pgd_fenicsx.mesh.meshes import Labels, Name
 from pgd_fenicsx.mesh.topology import cell_entities, follow_cells, simplex_mesh
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.options import real_number
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import collective, together
 
 _HEAD_BYTES = 2**16
 
 
+@collective
 def read_plate(
     path: PathLike, layers: Iterable[Layer], *, comm: MPI.Comm = MPI.COMM_WORLD, scale: float = 1.0
 ) -> Plate:

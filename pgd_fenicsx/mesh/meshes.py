@@ -11,6 +11,7 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.errors import warn
 from pgd_fenicsx.mesh.plane import Carrier, Plane
 from pgd_fenicsx.mesh.simplices import Simplices
 from pgd_fenicsx.mesh.topology import simplex_mesh
@@ -185,6 +186,14 @@ class Meshes:
         if zone is Zone.FACES:
             return f"the {('bottom', 'top')[column]} ({place})"
         return f"layer {self.layer_names[column]!r} ({place})"
+
+    def warn_if_partly_inside(self, side: Name | None) -> None:
+        if side in self.partly_inside:
+            warn(
+                f"The side {side!r} also has facets inside the plate, which are left out: a side "
+                "lies on the boundary only. Give the outer ones a group of their own. To hold a "
+                "line inside the plate, cut a slot there."
+            )
 
     def carrier_of(self, domain: ufl.Mesh) -> Carrier | None:
         """The cells of the dolfinx mesh with this UFL domain, if `plane` descends from it."""

@@ -16,7 +16,7 @@ from pgd_fenicsx.model.parts import Part
 from pgd_fenicsx.model.plate import Plate
 from pgd_fenicsx.model.reading import Entry, Reader, Shape, entries
 from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Value
-from pgd_fenicsx.parallel import require_same, together
+from pgd_fenicsx.parallel import collective, require_same, together
 
 
 class Diffusion:
@@ -31,6 +31,7 @@ class Diffusion:
         boundary: A dict from Top, Bottom and Side parts to conditions. The rest is insulated.
     """
 
+    @collective
     def __init__(
         self,
         plate: Plate,
@@ -42,6 +43,7 @@ class Diffusion:
         if not isinstance(plate, Plate):
             raise ProblemError(f"Diffusion needs a Plate, not {plate!r}.")
         self._plate, meshes = plate, plate._meshes
+        plate._warn_if_moved()
         with together(meshes.comm):
             materials = entries(meshes, conductivity, "conductivity", [Zone.VOLUME])
             sources = entries(meshes, source, "source", [Zone.VOLUME])

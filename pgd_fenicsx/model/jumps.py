@@ -4,7 +4,6 @@ The goal takes the gradient on either side of a jump, and is certified as such. 
 was meant, so it draws a warning. The search is by sampling, and the bound does not rest on it.
 """
 
-import warnings
 from collections.abc import Callable
 from math import prod
 
@@ -46,11 +45,10 @@ def warn_of_jumps(potential: Data, meshes: Meshes) -> None:
     for place, sizes in jumps.items():
         size = largest(meshes.comm, sizes)
         if size > _JUMP * (high + low) + 1e-7 * max(abs(high), abs(low)):
-            warnings.warn(
+            warn(
                 f"The goal's potential jumps {place}, by about {size:.3g}. Its gradient is no "
                 "function there, and the goal leaves the jump out. Let the potential change "
                 "continuously, over a layer or a few cells; or give Goal(flux=...).",
-                stacklevel=6,
             )
             return
 

@@ -17,6 +17,7 @@ def select(meshes: Meshes, part: Part) -> tuple[Zone, Array]:
         zone = Zone.VOLUME
         rows = _lookup("region", part.region, meshes.regions.names, len(meshes.regions))
     elif isinstance(part, Side):
+        meshes.warn_if_partly_inside(part.name)
         zone, rows = Zone.SIDES, _lookup("side", part.name, meshes.sides.names, len(meshes.sides))
     else:
         raise ProblemError(

@@ -11,7 +11,7 @@ from pgd_fenicsx.adapt.history import Step
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import collective, together
 from pgd_fenicsx.plot import output
 from pgd_fenicsx.plot.output import Target
 from pgd_fenicsx.plot.patches import interfaces
@@ -24,6 +24,7 @@ _NAMED = 10
 _MEASURES = {False: "relative error bound (%)", True: "half-width of the goal's interval"}
 
 
+@collective
 def profile(solution: Solution, path: Target = None, *, at: float | Sequence[float]) -> Path | None:
     """Draw u_m and each component of both fluxes through the thickness, `at` a point of ω."""
     comm = output.begin(solution, path)
@@ -74,6 +75,7 @@ def shade_layers(axes: Any, meshes: Meshes, named: bool) -> None:
         side.tick_params(length=0, labelsize="small")
 
 
+@collective
 def convergence(
     solution: Solution, path: Target = None, *, uniform: Iterable[Solution] = ()
 ) -> Path | None:

@@ -13,7 +13,7 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.simplices import Simplices, polynomials
 from pgd_fenicsx.options import whole_number
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import collective, together
 from pgd_fenicsx.plot import output
 from pgd_fenicsx.plot.curves import shade_layers
 from pgd_fenicsx.plot.output import Target
@@ -41,6 +41,7 @@ class _Samples:
         return x, y
 
 
+@collective
 def modes(
     solution: Solution, path: Target = None, *, count: int = 4, flux: bool = False
 ) -> Path | None:
@@ -107,6 +108,7 @@ def _draw_in_plane(axes: Any, samples: _Samples, index: int, signed: bool) -> No
     axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
 
 
+@collective
 def meshes(solution: Solution, path: Target = None) -> Path | None:
     """Draw the meshes of ω and of I, with the indicators η_K and η_L on their cells."""
     comm = output.begin(solution, path)

@@ -10,7 +10,7 @@ from pgd_fenicsx.arrays import Array, single_threaded
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.options import real_number
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import collective, together
 from pgd_fenicsx.plot import output, patches
 from pgd_fenicsx.plot.output import Target
 from pgd_fenicsx.plot.patches import Patches, Sampler
@@ -20,6 +20,7 @@ from pgd_fenicsx.solution.solution import Solution
 Slices = Mapping[str, float | Sequence[float]]
 
 
+@collective
 def temperature(
     solution: Solution,
     path: Target = None,
@@ -49,6 +50,7 @@ def temperature(
     return _draw(fields.meshes, path, "temperature", "u", panels, slices, edges, stretch)
 
 
+@collective
 def flux(
     solution: Solution,
     path: Target = None,

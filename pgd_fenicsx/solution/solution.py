@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -18,7 +19,7 @@ from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.model.goals import Quantity
 from pgd_fenicsx.model.plate import Plate
 from pgd_fenicsx.options import whole_number
-from pgd_fenicsx.parallel import together, total
+from pgd_fenicsx.parallel import collective, together, total
 from pgd_fenicsx.solution import export, functions, records, storage
 from pgd_fenicsx.solution.locate import Locator
 from pgd_fenicsx.solution.precision import SINGLE
@@ -64,6 +65,7 @@ class Solution:
     def _locator(self) -> Locator:
         return Locator(self.plate._meshes)
 
+    @collective
     def bound(self, goal: Quantity) -> Interval:
         """An interval that holds the exact value of a goal, from an adjoint on the final meshes."""
         if self._bound is None:
@@ -84,6 +86,7 @@ class Solution:
             locator = Locator(meshes, SINGLE) if single else self._locator
             return locator.everywhere(values_at, points, below=side == "below")
 
+    @collective
     def eval(self, points: Any, *, side: str = "above") -> Array:
         """u_m at (n, d) points, the same on every rank. Point values carry no guarantee.
 
@@ -92,19 +95,23 @@ class Solution:
         """
         return self._evaluate(self._fields.temperature_at, points, side)
 
+    @collective
     def eval_flux(self, points: Any, *, side: str = "above") -> Array:
         """A∇u_m at (n, d) points, as (n, d). `side` is as in `eval`."""
         return self._evaluate(self._fields.flux_at, points, side)
 
+    @collective
     def eval_equilibrated_flux(self, points: Any, *, side: str = "above") -> Array:
         """q̂ at (n, d) points, as (n, d). `side` is as in `eval`."""
         return self._evaluate(self._fields.equilibrated_flux_at, points, side)
 
+    @collective
     def interpolate(self, V: FunctionSpace) -> Function:
         """u_m in a scalar Lagrange or DG space on your own mesh of the solid."""
         with single_threaded():
             return functions.interpolate(self._fields, V)
 
+    @collective
     def mode(self, index: int) -> tuple[Function, Function]:
         """The factors r(x) and s(z) of a temperature mode, on the plate's two meshes.
 
@@ -122,6 +129,7 @@ class Solution:
             ),
         )
 
+    @collective
     def flux_mode(self, index: int) -> tuple[Function, Function]:
         """The factors φ(x) and ψ(z) of a flux mode (φ ψ′, −div φ ψ), on the plate's two meshes."""
         (*along, across), plate = self._fields.equilibrated_flux, self.plate
@@ -135,6 +143,7 @@ class Solution:
             ),
         )
 
+    @collective
     def indicators(self) -> tuple[Function, Function]:
         """η_K and η_L, as DG0 Functions on the two meshes. The squares of either sum to η²."""
         in_plane, thickness = self._fields.indicators
@@ -143,13 +152,18 @@ class Solution:
             functions.as_thickness_function(self.plate.thickness_mesh, thickness[:, None], "eta"),
         )
 
+    @collective
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load` reads on any number of ranks."""
         storage.save(path, self.plate.layers, self._fields, records.result_record(self))
 
+    @collective
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the fields on the solid, for ParaView."""
         export.export(self._fields, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_locator"}
 
     def __repr__(self) -> str:
         lines = [
@@ -165,13 +179,14 @@ class Solution:
         return "\n".join(lines)
 
 
+@collective
 def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
     """Read a solution that `Solution.save` wrote, on any number of ranks. Collective.
 
     It does all that it did before, except bound a new goal.
     """
     layers, fields, result = storage.load(path, comm)
-    return Solution(Plate._on(fields.meshes, layers), **result, _make_fields=lambda: fields)
+    return Solution(Plate._on(fields.meshes, layers), **result, _make_fields=partial(copy, fields))
 
 
 def _term(index: int, rank: int) -> int:

@@ -1,6 +1,7 @@
 """Makes a Solution of a solve's result."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from itertools import combinations_with_replacement
 
@@ -32,8 +33,11 @@ def solved(
 ) -> Solution:
     """The solution keeps arrays only: spaces and solvers would each hold MPI communicators."""
     outcome, energy = result.outcome, result.outcome.energy
+    # The problem's own plate would keep the user's dolfinx mesh alive.
+    problem = copy(problem)
+    problem._plate = Plate._on(result.meshes, problem.plate.layers)
     return Solution(
-        Plate._on(result.meshes, problem.plate.layers),
+        problem.plate,
         result.shortfall is None,
         energy.bound,
         relative(energy.bound, energy.floor),
