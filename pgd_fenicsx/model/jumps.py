@@ -13,6 +13,7 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.data.tables import Data
+from pgd_fenicsx.errors import warn
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.mesh.topology import cell_entities, facet_layout
