@@ -5,16 +5,15 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-import dolfinx
-import meshio
 import numpy as np
 import pytest
-from cases import COMM, at, line
-from mesh_files import Model, gmsh_bytes, on_first_rank, written
+from cases import COMM
+from mesh_files import LAYERS, Model, assert_sizes, gmsh_bytes, written
 
 import pgd_fenicsx as pgd
 
-LAYERS = [pgd.Layer("all", 1)]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 FORMATS = pytest.mark.parametrize(
     "form", [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)], ids=str
 )
@@ -27,7 +26,7 @@ STRIP = Model(
         ("line", [[5, 1]], [1, 3]),
         ("line", [[4, 8]], [-2, 3]),
         ("line", [[2, 6]], [4]),
-        ("line", [[1, 2], [2, 3], [3, 7]], [5]),
+        ("line", [[1, 2], [2, 3]], [5]),
         ("line", [[0, 1]], [6]),
         ("line", [[7, 8]], []),
         ("triangle", [[1, 2, 6], [1, 5, 6]], [1, 7]),
@@ -51,15 +50,6 @@ TRIANGLE = [("triangle", [[0, 1, 2]], [])]
 
 def read(folder, model, form=(), **options):
     return pgd.read_plate(written(folder / "a.msh", gmsh_bytes(model, *form)), LAYERS, **options)
-
-
-def assert_sizes(plate, areas, lengths):
-    """The plate has just these regions and sides, of these sizes."""
-    meshes = plate._meshes
-    for part, names, sizes in (pgd.Volume, plate.regions, areas), (pgd.Side, plate.sides, lengths):
-        selected = {name: meshes.select(part(name)) for name in (None, *names)}
-        found = {name: meshes.sizes(zone)[rows].sum() for name, (zone, rows) in selected.items()}
-        assert found == pytest.approx(sizes, rel=1e-13)
 
 
 def conductance(plate, conductivity, left, right):
@@ -130,30 +120,113 @@ def test_text_as_editors_save_it(shared_path, version, resave):
     assert_sizes(pgd.read_plate(path, LAYERS), AREAS, LENGTHS)
 
 
-def test_names_in_a_windows_code_page_are_read_with_a_warning(shared_path, recwarn):
+def test_names_in_a_windows_code_page_are_read_with_a_warning(shared_path):
     path = written(shared_path / "a.msh", gmsh_bytes(STRIP).decode().encode("cp1252"))
-    assert_sizes(pgd.read_plate(path, LAYERS), AREAS, LENGTHS)
-    assert any("Windows-1252" in str(w.message) for w in recwarn) == (COMM.rank == 0)
+    with pytest.warns(UserWarning, match="Windows-1252") as caught:
+        assert_sizes(pgd.read_plate(path, LAYERS), AREAS, LENGTHS)
+    assert caught[0].filename == __file__
 
 
-def test_cells_that_touch_without_being_joined_draw_a_warning(shared_path, recwarn):
+def test_cells_that_touch_without_being_joined_draw_a_warning(shared_path):
     points = [*CORNERS, (1, 1, 0), *CORNERS[1:]]
-    read(shared_path, Model(points, [("triangle", [[0, 1, 2], [3, 4, 5]], [])]))
-    assert any("not joined" in str(w.message) for w in recwarn) == (COMM.rank == 0)
+    with pytest.warns(UserWarning, match="Coherence"):
+        read(shared_path, Model(points, [("triangle", [[0, 1, 2], [3, 4, 5]], [])]))
+
+
+@pytest.mark.parametrize("stray", [[3, 7], [0, 1]], ids=["inside", "outside"])
+def test_a_group_that_is_only_partly_on_the_boundary_draws_a_warning(shared_path, stray):
+    model = replace(STRIP, entities=[*STRIP.entities, ("line", [stray], [5])])
+    with pytest.warns(UserWarning, match="side 5 leaves out 1 of its group's 3 lines"):
+        assert_sizes(read(shared_path, model), AREAS, LENGTHS)
+
+
+@FORMATS
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        {"first": 0},
+        {"first": 500_000_000},
+        {"byte_order": ">"},
+        {"sections": 2},
+        {"parametric": True},
+        {"partitions": (1, 2)},
+    ],
+    ids=str,
+)
+def test_every_spelling_of_a_gmsh_file_gives_the_same_plate(shared_path, form, spelling):
+    path = written(shared_path / "a.msh", gmsh_bytes(STRIP, *form, **spelling))
+    assert_sizes(pgd.read_plate(path, LAYERS), AREAS, LENGTHS)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("spelling", [{"first": 2**63 - 45}, {"size": 4}], ids=str)
+def test_tags_may_fill_a_size_t_of_any_width(shared_path, binary, spelling):
+    path = written(shared_path / "a.msh", gmsh_bytes(STRIP, "4.1", binary, **spelling))
+    assert_sizes(pgd.read_plate(path, LAYERS), AREAS, LENGTHS)
+
+
+@FORMATS
+@pytest.mark.parametrize("part", [1, 2])
+def test_one_part_of_a_split_mesh_is_refused(shared_path, form, part):
+    path = written(shared_path / f"a_{part}.msh", gmsh_bytes(STRIP, *form, partitions=(part,)))
+    with pytest.raises(pgd.ProblemError, match="of a split mesh"):
+        pgd.read_plate(path, LAYERS)
+
+
+def test_a_renamed_first_part_draws_a_warning(shared_path):
+    path = written(shared_path / "a.msh", gmsh_bytes(STRIP, "2.2", partitions=(1,)))
+    with pytest.warns(UserWarning, match="of a split mesh"):
+        pgd.read_plate(path, LAYERS)
+
+
+def test_files_that_are_put_end_to_end_must_not_reuse_node_tags(shared_path):
+    moved = Model(np.add(CORNERS, 2).tolist(), TRIANGLE)
+    data = gmsh_bytes(Model(CORNERS, TRIANGLE), "2.2") + gmsh_bytes(moved, "2.2")
+    with pytest.raises(pgd.ProblemError, match="node 30 at two places"):
+        pgd.read_plate(written(shared_path / "a.msh", data), LAYERS)
+
+
+@pytest.mark.parametrize("axes", [(0, 2, 1), (2, 0, 1)], ids=["x–z", "y–z"])
+def test_the_mesh_may_lie_in_any_coordinate_plane(shared_path, axes):
+    plate = read(shared_path, replace(STRIP, points=np.array(STRIP.points)[:, axes].tolist()))
+    assert_sizes(plate, AREAS, LENGTHS)
+    assert COMM.allreduce(plate.mesh.geometry.x[:, 0].max(initial=0), MPI.MAX) == 7
+
+
+@pytest.mark.parametrize(
+    ("kind", "points", "area", "length"),
+    [
+        ("triangle6", [(0, 0), (4, 0), (0, 3), (1.5, 0), (2, 1.5), (0, 1.5)], 6, 12),
+        ("quad9", [(0, 0), (4, 0), (4, 2), (0, 2), (2, 0), (4, 1), (2, 2), (0, 1), (2, 1)], 8, 12),
+        ("line3", [(0, 0), (4, 0), (2, 0)], 4, 2),
+    ],
+)
+def test_second_order_cells_are_taken_by_their_corners(shared_path, kind, points, area, length):
+    points = np.pad(np.array(points, float), ((0, 0), (0, 1)))
+    entities = [(kind, [range(len(points))], [])]
+    assert_sizes(read(shared_path, Model(points, entities)), {None: area}, {None: length})
+    points[-2 if kind == "quad9" else -1] += (0.01, 0.01, 0)
+    with pytest.warns(UserWarning, match="curved"):
+        assert_sizes(read(shared_path, Model(points, entities)), {None: area}, {None: length})
+
+
+def test_a_quadrilateral_with_a_repeated_node_is_a_triangle(shared_path):
+    plate = read(shared_path, Model(CORNERS, [("quad", [[0, 1, 2, 2]], [])]))
+    assert_sizes(plate, {None: 0.5}, {None: 2 + np.sqrt(2)})
 
 
 @pytest.mark.parametrize(
     ("points", "entities", "cause"),
     [
         ([*CORNERS, (0, 0, 1)], [*TRIANGLE, ("tetra", [range(4)], [])], "volume mesh"),
-        (CORNERS * 2, [("triangle6", [range(6)], [])], "curved"),
-        ([(0, 0, 0), (1, 0, 0), (0, 1, 1e-6)], TRIANGLE, "not parallel to the x–y plane"),
+        ([*CORNERS, (1, 1, 0)], [("quad", [range(4)], [])], "do not go round"),
+        ([(0, 0, 0), (1, 0, 0), (0, 1, 1e-6)], TRIANGLE, "not parallel to a coordinate plane"),
         (CORNERS, [("line", [[0, 1], [1, 2]], [1])], "only lines.*physical group"),
         (CORNERS, [("point", [[0]], [1])], "no lines, triangles"),
         ([(0, 0, 0), (1, 0, 0), (0, np.nan, 0)], TRIANGLE, "NaN"),
         (CORNERS, [("triangle", [[0, 1, 1]], [])], "degenerate"),
         ([(0, 0, 0), (1, 0, 0), (2, 0, 0)], TRIANGLE, "degenerate"),
-        (CORNERS, [("triangle", [[0, 1, 3]], [])], "damaged"),
+        (CORNERS, [("triangle", [[0, 1, 3]], [])], "another base"),
         (STRIP.points, [("triangle", [[1, 2, n] for n in (5, 6, 7)], [])], "More than two"),
     ],
 )
@@ -173,13 +246,10 @@ def test_a_file_cut_short_is_refused(shared_path, form):
 def test_other_files_are_refused_and_never_run(shared_path):
     script = f'SystemCall "touch {shared_path}/ran";\nPoint(1) = {{0, 0, 0}};\n'.encode()
     good = gmsh_bytes(STRIP)
-    parts = b"$PartitionedEntities\n2\n$EndPartitionedEntities\n"
     for path, cause in [
         (written(shared_path / "a.geo", script), "never run"),
         (written(shared_path / "a.msh", script), "neither a gmsh mesh"),
-        (written(shared_path / "b.msh", good.replace(b"4.1 0", b"4 0")), "format 4. Save"),
-        (written(shared_path / "c.msh", good + parts), "partitioned"),
-        (written(shared_path / "d.msh", good.replace(b"2 1 0 9", b"2 1 1 9")), "SaveParametric"),
+        (written(shared_path / "b.msh", good.replace(b"4.1 0", b"3 0")), "format 3. Save"),
         (written(shared_path / "a.xdmf", b"<Xdmf><Domain>"), "damaged"),
         (shared_path / "missing.msh", "No such file"),
         (shared_path, "directory"),
@@ -196,97 +266,6 @@ def test_scale_is_checked(shared_path, scale):
         read(shared_path, STRIP, scale=scale)
 
 
-def tags(mesh, name, dim, locators):
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    found = {}
-    for value, locator in locators.items():
-        found |= dict.fromkeys(dolfinx.mesh.locate_entities(mesh, dim, locator), value)
-    indices, values = np.array(sorted(found.items()), dtype=np.int32).reshape(-1, 2).T.copy()
-    result = dolfinx.mesh.meshtags(mesh, dim, indices, values)
-    result.name = name
-    return result
-
-
-def dolfinx_file(path, mesh, *meshtags, encoding="HDF5"):
-    with dolfinx.io.XDMFFile(mesh.comm, path, "w", dolfinx.io.XDMFFile.Encoding[encoding]) as file:
-        file.write_mesh(mesh)
-        for each in meshtags:
-            file.write_meshtags(each, mesh.geometry)
-    mesh.comm.barrier()
-    return path
-
-
-def rectangle(cell="triangle"):
-    corners = [[0, 0], [0.3, 0.1]]
-    return dolfinx.mesh.create_rectangle(COMM, corners, [3, 2], dolfinx.mesh.CellType[cell])
-
-
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-@pytest.mark.parametrize("encoding", ["HDF5", pytest.param("ASCII", marks=pytest.mark.serial)])
-def test_xdmf_from_dolfinx(shared_path, cell, encoding):
-    mesh = rectangle(cell)
-    cells = tags(mesh, "cells", 2, {0: lambda x: x[0] < 0.11, 4: lambda x: x[0] > 0.19})
-    facets = tags(mesh, "facets", 1, {1: at(0, 0), 2: at(1, 0), 3: at(0, 0.1)})
-    corner = tags(mesh, "points", 0, {9: at(0, 0)})
-    path = dolfinx_file(shared_path / "a.xdmf", mesh, facets, cells, corner, encoding=encoding)
-    plate = pgd.read_plate(path, LAYERS)
-    assert_sizes(plate, {None: 0.03, 0: 0.01, 4: 0.01}, {None: 0.8, 1: 0.1, 2: 0.3})
-
-
-def test_xdmf_of_intervals(shared_path):
-    mesh = line([0, 1, 3, 7])
-    cells, ends = tags(mesh, "c", 1, {2: lambda x: x[0] < 4}), tags(mesh, "f", 0, {5: at(0, 7)})
-    plate = pgd.read_plate(dolfinx_file(shared_path / "a.xdmf", mesh, cells, ends), LAYERS)
-    assert_sizes(plate, {None: 7, 2: 3}, {None: 2, 5: 1})
-
-
-def test_two_sets_of_xdmf_tags_are_kept_apart(shared_path):
-    mesh = rectangle()
-    metal = tags(mesh, "metal", 2, {1: lambda x: x[0] < 0.11, 2: lambda x: x[0] > 0.09})
-    heat = tags(mesh, "heat", 2, {1: lambda x: x[1] < 0.06})
-    plate = pgd.read_plate(dolfinx_file(shared_path / "a.xdmf", mesh, metal, heat), LAYERS)
-    areas = {None: 0.03, "metal:1": 0.01, "metal:2": 0.02, "heat:1": 0.015, 2: 0.02}
-    assert_sizes(plate, areas, {None: 0.8})
-
-
-def test_xdmf_without_its_data_is_refused(shared_path):
-    path = dolfinx_file(shared_path / "a.xdmf", rectangle())
-    on_first_rank(path.with_suffix(".h5").unlink)
-    with pytest.raises(pgd.ProblemError, match=r"a\.h5, which is missing"):
-        pgd.read_plate(path, LAYERS)
-
-
-@pytest.mark.parametrize("storage", ["HDF", "XML", "Binary"])
-@pytest.mark.parametrize("name", ["gmsh:physical", "name_to_read"])
-def test_xdmf_from_meshio(shared_path, storage, name):
-    cells = [
-        ("vertex", [[4], [5]]),
-        ("line", [[1, 5], [4, 8]]),
-        ("triangle", [[1, 2, 6], [1, 5, 6]]),
-        ("quad", [[2, 3, 7, 6], [3, 4, 8, 7]]),
-    ]
-    data = {
-        name: [[7, 7], [1, 2], [3, 3], [3, 0]],
-        "gmsh:geometrical": [[1, 2], [1, 2], [1, 1], [2, 3]],
-        "quality": [[0.5, 1.0]] * 4,
-    }
-    mesh, path = meshio.Mesh(np.array(STRIP.points, float), cells, cell_data=data), shared_path
-    on_first_rank(lambda: mesh.write(path / "a.xdmf", data_format=storage))
-    areas = {None: 14, 3: 6} | ({} if name == "gmsh:physical" else {0: 8})
-    assert_sizes(pgd.read_plate(path / "a.xdmf", LAYERS), areas, {None: 18, 1: 2, 2: 2})
-
-
-@pytest.mark.parametrize("lines", [[], [("line", [[0, 1]])]], ids=["alone", "mixed"])
-@pytest.mark.parametrize(
-    ("kind", "size", "cause"), [("triangle6", 6, "curved"), ("tetra", 4, "volume")]
-)
-def test_unusable_xdmf_is_refused_with_the_cause(shared_path, lines, kind, size, cause):
-    mesh = meshio.Mesh(np.array(STRIP.points, float), [*lines, (kind, [range(size)])])
-    on_first_rank(mesh.write, shared_path / "a.xdmf")
-    with pytest.raises(pgd.ProblemError, match=cause):
-        pgd.read_plate(shared_path / "a.xdmf", LAYERS)
-
-
 def test_a_scale_changes_the_plane_only(shared_path):
     plate = read(shared_path, replace(STRIP, names={}), scale=1e-3)
     assert conductance(plate, 7, 1, 2) == pytest.approx(2)
@@ -295,11 +274,11 @@ def test_a_scale_changes_the_plane_only(shared_path):
 
 @pytest.mark.serial
 def test_a_missing_library_is_named_with_the_remedy(shared_path):
-    path = written(shared_path / "a.msh", gmsh_bytes(STRIP))
+    path = written(shared_path / "a.vtu", b"<VTKFile>")
     code = (
         "import sys; sys.modules.update(meshio=None, h5py=None, vtkmodules=None)\n"
         "import pgd_fenicsx as pgd; pgd.read_plate(sys.argv[1], [pgd.Layer('all', 1)])"
     )
     run = subprocess.run([sys.executable, "-c", code, path], capture_output=True, timeout=60)
-    assert b"ImportError: Reading a mesh file needs meshio" in run.stderr
+    assert b"ImportError: Reading this mesh file needs meshio" in run.stderr
     assert b"pip install meshio" in run.stderr

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 from mpi4py import MPI
 
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import lasting, together
 
 PathLike = str | os.PathLike[str]
 
@@ -36,7 +36,7 @@ def shared_path(comm: MPI.Comm, path: PathLike) -> Path:
         if not isinstance(path, str | os.PathLike):
             raise ProblemError(f"path must be a string or a Path, not {path!r}.")
         own = Path(os.fsdecode(path)).expanduser().absolute()
-    return comm.bcast(own)
+    return lasting(comm).bcast(own)
 
 
 @contextmanager
