@@ -16,6 +16,7 @@ from pgd_fenicsx.bounds.goal import Interval
 from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, SolverError
 from pgd_fenicsx.io.mesh_file import read_plate
 from pgd_fenicsx.model.diffusion import Diffusion
+from pgd_fenicsx.model.drawing import draw_plate
 from pgd_fenicsx.model.goals import BoundaryFlux, Goal, Integral, Mean, MeanGradient
 from pgd_fenicsx.model.parts import Bottom, Side, Top, Volume
 from pgd_fenicsx.model.plate import Layer, Plate
@@ -58,6 +59,7 @@ __all__ = [
     "Total",
     "Volume",
     "approximate",
+    "draw_plate",
     "load",
     "read_plate",
     "solve",

@@ -129,14 +129,17 @@ class Plate:
         regions: Mapping[Name, Array],
         sides: Mapping[Name, Array],
         z0: float = 0.0,
+        locators: Mapping[str, Selector] | None = None,
     ) -> "Plate":
         """A plate whose regions and sides are masks, of the owned cells and of their facets.
 
         Every rank gives the same names in the same order. Groups may overlap. A region without
-        cells, and a side without facets on the boundary, are dropped.
+        cells, and a side without facets on the boundary, are dropped. `locators` add sides.
         """
         plate, intake = cls.__new__(cls), take_in(mesh)
-        plate._build(intake, _stack(intake, layers, z0), regions.items(), sides.items())
+        stack = _stack(intake, layers, z0)
+        located = Sides(intake, locators, None, stack.heights)
+        plate._build(intake, stack, regions.items(), [*sides.items(), *located])
         return plate
 
     def _build(self, intake: Intake, stack: _Stack, regions: Masks, sides: Masks) -> None:

@@ -15,6 +15,9 @@ from pgd_fenicsx.units import require_plain
 # A number, a callable, a dolfinx Function, a UFL expression, a Separated, or a list of those.
 Value = Any
 
+# (x0, y0, x1, y1), a list of points or a shapely geometry; for a 2D plate, (x0, x1).
+Geometry = Any
+
 
 @dataclass(frozen=True, eq=False)
 class FactorPair:
