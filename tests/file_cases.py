@@ -94,6 +94,6 @@ def stack(dim, comm=COMM):
     q.append(Separable(solid, 2 * k.thickness + (k.thickness > 0)))
     indicators = np.ones(len(plane)), np.ones(len(thickness))
     fields = SolvedFields(meshes, u, tuple(q), {(i, i): k for i in range(dim)}, indicators)
-    goals = {"près": pgd.Interval(1, 2, 3), "far": pgd.Interval(-np.inf, 0, np.inf)}
+    goals = {"près": pgd.Interval(1, 2, 3), "far": pgd.Interval(-1 / 3, 0, 1 / 3)}
     changes = {"rank": 2, "flux_rank": 1, "goals": goals}
     return replace(solution(2), plate=plate, _make_fields=lambda: fields, **changes)

@@ -15,7 +15,7 @@ import dolfinx
 import numpy as np
 import pytest
 from cases import COMM, line
-from file_cases import points, problem_on, solution
+from file_cases import points, problem_on, solution, stack
 from mesh_files import on_first_rank, written
 from scipy.special import eval_jacobi, eval_legendre
 
@@ -29,7 +29,7 @@ RECORDS = ["converged", "error_bound", "relative_error_bound", "energy_norm", "r
 
 
 def assert_same(loaded, original, x):
-    for name in (*RECORDS, "goal", "history"):
+    for name in (*RECORDS, "goal", "goals", "history"):
         assert getattr(loaded, name) == getattr(original, name)
     for name in ("layers", "regions", "sides", "cells"):
         assert getattr(loaded.plate, name) == getattr(original.plate, name)
@@ -50,9 +50,9 @@ def members(data):
         return {name: archive.read(name) for name in archive.namelist()}
 
 
-def zipped(contents):
+def zipped(contents, method=zipfile.ZIP_STORED):
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
+    with zipfile.ZipFile(buffer, "w", method) as archive:
         for name, data in contents.items():
             archive.writestr(name, data)
     return buffer.getvalue()
@@ -76,6 +76,22 @@ def test_a_loaded_solution_is_the_saved_one(shared_path, dim):
         assert moments(ours) == pytest.approx(moments(theirs), abs=1e-10)
     with pytest.raises(pgd.ProblemError, match="cannot bound a new goal"):
         loaded.bound(pgd.Mean(pgd.Top()))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_voids_contacts_and_goals_are_saved(shared_path, dim):
+    original = stack(dim)
+    original.save(shared_path / "a.pgd")
+    loaded, x = pgd.load(shared_path / "a.pgd"), np.full((3, dim), 1.5)
+    x[:, -1] = 0.1, 0.2, 0.3
+    assert_same(loaded, original, x)
+    assert loaded.eval(x, side="below") == pytest.approx([1.7, 11.9, 12.1])
+    for kind in "regions", "sides":
+        bodies = [getattr(s.plate._meshes, kind).body for s in (loaded, original)]
+        assert np.array_equal(*bodies)
+    with pytest.raises(pgd.ProblemError, match="void of layer 'post'"):
+        loaded.eval([*[0.5] * (dim - 1), 0.2])
+    assert "  près         in [1, 3]" in repr(loaded).splitlines()
 
 
 def test_a_file_moves_between_numbers_of_ranks(shared_path):

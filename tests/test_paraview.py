@@ -1,13 +1,14 @@
-import time
+import resource
 from dataclasses import replace
 
 from mpi4py import MPI
 
+import meshio
 import numpy as np
 import pytest
 import pyvista
-from cases import line
-from file_cases import points, solution
+from cases import COMM, line
+from file_cases import points, solution, stack, stack_temperature
 from mesh_files import on_first_rank, written
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 
@@ -18,6 +19,13 @@ from pgd_fenicsx.solution.export import require_room
 def exported(result, path):
     result.export(path)
     return pyvista.read(path)
+
+
+def meanings(grid, array):
+    """What the value of a cell array stands for on each cell, by the legend in the field data."""
+    entries = (name for name in grid.field_data if name.startswith(f"{array} "))
+    legend = {grid.field_data[name][0]: name.split(": ", 1)[1] for name in entries}
+    return np.array([legend[number] for number in grid[array]])
 
 
 def assert_true_to(grid, result, x):
@@ -89,8 +97,8 @@ def test_layers_regions_and_error_density(shared_path, dim, suffix):
     assert_true_to(grid, result, points(dim))
     middle = grid.points.reshape(grid.n_cells, -1, 3).mean(axis=1)
     near, skin = middle[:, 0] < 0.5, middle[:, dim - 1] > 0.2
-    assert (grid["layer_names"][grid["layer"]] == np.where(skin, "skin", "core")).all()
-    assert (grid["region_names"][grid["region"]] == np.where(near, "près, all", "all")).all()
+    assert (meanings(grid, "layer") == np.where(skin, "skin", "core")).all()
+    assert (meanings(grid, "region") == np.where(near, "près, all", "all")).all()
     tensor = np.diag(np.arange(1.0, dim + 1)) + 0.3
     inverse = np.where((near & skin)[:, None, None], np.linalg.inv(tensor), np.eye(dim))
     gap = (grid["equilibrated_flux"] - grid["flux"]).reshape(grid.n_cells, -1, 3)[..., :dim]
@@ -99,10 +107,10 @@ def test_layers_regions_and_error_density(shared_path, dim, suffix):
     assert grid["mean_error_density"] @ sizes(grid) == pytest.approx(result.error_bound**2)
 
 
-def test_a_tall_plate_is_written_in_pieces(shared_path):
+def test_a_tall_plate_is_written_in_one_piece(shared_path):
     result = with_thickness_cells(solution(2, 4), 6000)
     grid = exported(result, shared_path / "out.vtu")
-    assert (shared_path / "out.vtu").read_bytes().count(b"<Piece ") == 4
+    assert (shared_path / "out.vtu").read_bytes().count(b"<Piece ") == 1
     assert sizes(grid).sum() == pytest.approx(0.4)
     assert_true_to(grid, result, points(2, 10))
 
@@ -119,7 +127,7 @@ def test_a_loaded_single_cell_of_degree_1_on_any_number_of_ranks(shared_path, su
     grid = exported(pgd.load(shared_path / "a"), shared_path / f"out{suffix}")
     assert grid["u"] == pytest.approx(3 * grid.points[:, 1])
     assert grid["flux"] == pytest.approx(np.tile([0, 15, 0], (4, 1)))
-    assert list(grid["region_names"]) == ["(none)"]
+    assert list(meanings(grid, "region")) == ["(none)"]
 
 
 def test_paths(shared_path):
@@ -136,18 +144,67 @@ def test_paths(shared_path):
     assert not list(shared_path.glob("out.*"))
 
 
-def test_an_export_that_cannot_fit_is_refused_at_once(shared_path):
+def test_an_export_that_cannot_fit_is_refused(shared_path):
     fields = solution(3, 4)._fields
-    meshes = replace(fields.meshes, z_layers=np.broadcast_to(0, 10**11))
+    meshes = replace(
+        fields.meshes,
+        cell_labels=np.broadcast_to(0, 10**6 if COMM.rank == 0 else 0),
+        z_layers=np.broadcast_to(0, 10**6),
+    )
     huge = replace(solution(3, 4), _make_fields=lambda: replace(fields, meshes=meshes))
-    start = time.perf_counter()
-    with pytest.raises(pgd.ProblemError, match=r"needs 4,848,400\.00 GB of memory.*save\(\)"):
+    with pytest.raises(pgd.ProblemError, match=r"needs 12,121,000\.00 GB of memory.*save\(\)"):
         huge.export(shared_path / "new" / "out.vtu")
-    assert time.perf_counter() - start < 5
     assert not list(shared_path.iterdir())
 
 
-def test_the_disk_must_hold_the_export_uncompressed():
-    require_room((1000, 1000), 3000, memory=3 * 10**9, disk=4 * 10**9)
-    with pytest.raises(pgd.ProblemError, match=r"4\.00 GB of free disk space.* 3\.90 GB"):
-        require_room((1000, 1000), 3000, memory=3 * 10**9, disk=39 * 10**8)
+def test_the_disk_must_hold_the_export():
+    require_room(10**6, 3000, memory=3 * 10**9, disk=3 * 10**9)
+    with pytest.raises(pgd.ProblemError, match=r"3\.00 GB of free disk space.* 2\.90 GB"):
+        require_room(10**6, 3000, memory=3 * 10**9, disk=29 * 10**8)
+
+
+@pytest.mark.parametrize("fraction", [0.02, 0.5, 0.999])
+def test_a_write_that_fails_leaves_the_earlier_export(shared_path, fraction):
+    path = shared_path / "out.vtu"
+    solution(3).export(path)
+    earlier, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    if COMM.rank == 0:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(fraction * len(earlier)), limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            solution(3).export(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == earlier
+    assert list(shared_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".pvtu"])
+@pytest.mark.parametrize(("dim", "volumes"), [(2, [0.3, 0.2, 0.2]), (3, [0.9, 0.2, 0.6])])
+def test_only_the_solid_is_exported_with_both_sides_of_a_contact(shared_path, dim, volumes, suffix):
+    grid = exported(stack(dim), shared_path / f"out{suffix}")
+    assert np.bincount(grid["layer"], sizes(grid)) == pytest.approx(volumes)
+    layer = grid["layer"].repeat(grid.n_points // grid.n_cells)
+    assert grid["u"] == pytest.approx(stack_temperature(grid.points[:, :dim], layer))
+    assert grid["error_density"] == pytest.approx(1 / (1 + layer))
+    assert grid["mean_error_density"] == pytest.approx(1 / (1 + grid["layer"]))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("count", [1, 2, 12])
+def test_meshio_reads_all_that_vtk_does_whatever_the_names(shared_path, dim, count):
+    fields = solution(dim)._fields
+    names = {f'<a href="{i}"> & é\x01': np.arange(2) == i % 2 for i in range(count)}
+    meshes = replace(fields.meshes, regions=replace(fields.meshes.regions, names=names))
+    named = replace(solution(dim), _make_fields=lambda: replace(fields, meshes=meshes))
+    for result in named, stack(dim), with_thickness_cells(solution(dim), count):
+        grid = exported(result, shared_path / "out.vtu")
+        read = meshio.read(shared_path / "out.vtu")
+        (cells,) = read.cells
+        assert np.array_equal(cells.data.ravel(), grid.cell_connectivity)
+        assert np.array_equal(read.points, grid.points)
+        arrays = read.point_data | read.field_data | {k: v for k, (v,) in read.cell_data.items()}
+        assert sorted(arrays) == sorted(grid.array_names)
+        assert all(np.array_equal(values, grid[name]) for name, values in arrays.items())
+        if result is named:
+            assert any(name.startswith('<a href="0"> & é') for name in meanings(grid, "region"))

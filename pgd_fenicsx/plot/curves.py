@@ -11,7 +11,7 @@ from pgd_fenicsx.adapt.history import Step
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
-from pgd_fenicsx.parallel import collective, together
+from pgd_fenicsx.parallel import collective, require_same, together
 from pgd_fenicsx.plot import output
 from pgd_fenicsx.plot.output import Target
 from pgd_fenicsx.plot.patches import interfaces
@@ -31,11 +31,16 @@ def profile(solution: Solution, path: Target = None, *, at: float | Sequence[flo
     meshes = solution._fields.meshes
     with together(comm):
         x = _point(at, meshes.dim - 1)
+    require_same(comm, "The point", x)
     # Just inside each cell, so that a jump is drawn from both of its sides.
     z = meshes.thickness_cells.points(np.linspace(1e-6, 1 - 1e-6, 9)[:, None]).T.ravel()
     points = np.column_stack([np.tile(x, (len(z), 1)), z])
-    u, q = solution.eval(points), solution.eval_flux(points)
-    balanced, names = solution.eval_equilibrated_flux(points), axis_names(meshes.dim)
+    solid, names = solution._locator.in_solid(points), axis_names(meshes.dim)
+    # NaN breaks the curves in a void. With no solid at all, `eval` gives the reason.
+    rows = solid if solid.any() else ~solid
+    u, q, balanced = (np.full(shape, np.nan) for shape in (len(z), points.shape, points.shape))
+    u[rows], q[rows] = solution.eval(points[rows]), solution.eval_flux(points[rows])
+    balanced[rows] = solution.eval_equilibrated_flux(points[rows])
 
     def draw(figure: Any) -> None:
         first, *others = figure.subplots(1, 1 + meshes.dim, sharey=True)
@@ -57,7 +62,7 @@ def profile(solution: Solution, path: Target = None, *, at: float | Sequence[flo
 
 def _point(at: Any, dim: int) -> Array:
     try:
-        return np.array(at, dtype=float).reshape(dim)
+        return np.asarray_chkfinite(at, dtype=float).reshape(dim)
     except (TypeError, ValueError):
         wanted = "x" if dim == 1 else "(x, y)"
         raise ProblemError(f"at must be a point {wanted} of the plane, not {at!r}.") from None
@@ -116,7 +121,7 @@ def _by_mesh(history: Sequence[Step], goal: bool) -> list[list[Step]]:
 
 
 def _errors(steps: Sequence[Step], goal: bool) -> Array:
-    """NaN, which is not drawn, stands for what a logarithmic axis cannot show."""
+    """The bound of each step, with NaN, which is not drawn, where a logarithm cannot show it."""
     errors = np.array(
         [s.goal.half_width if goal and s.goal else 100 * s.relative_error_bound for s in steps]
     )

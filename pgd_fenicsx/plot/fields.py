@@ -15,6 +15,7 @@ from pgd_fenicsx.plot import output, patches
 from pgd_fenicsx.plot.output import Target
 from pgd_fenicsx.plot.patches import Patches, Sampler
 from pgd_fenicsx.plot.view import View, axis_names
+from pgd_fenicsx.solution.precision import plane_tolerance
 from pgd_fenicsx.solution.solution import Solution
 
 Slices = Mapping[str, float | Sequence[float]]
@@ -47,7 +48,16 @@ def temperature(
     panels: dict[str, Sampler] = {"PGD solution": lambda places, _: fields.temperature_at(places)}
     if exact is not None:
         panels = {"Exact solution": lambda _, x: _called(exact, x, (len(x),))} | panels
-    return _draw(fields.meshes, path, "temperature", "u", panels, slices, edges, stretch)
+    return _draw(
+        fields.meshes,
+        path,
+        panels,
+        name="temperature",
+        symbol="u",
+        slices=slices,
+        edges=edges,
+        stretch=stretch,
+    )
 
 
 @collective
@@ -80,8 +90,17 @@ def flux(
     }
     if exact is not None:
         panels = {"Exact flux": lambda _, x: scalar(_called(exact, x, x.shape))} | panels
-    symbol = "|q|" if component is None else f"{component} component of q"
-    return _draw(fields.meshes, path, "flux", symbol, panels, slices, edges, stretch)
+    symbol = "magnitude of q" if component is None else f"{component} component of q"
+    return _draw(
+        fields.meshes,
+        path,
+        panels,
+        name="flux",
+        symbol=symbol,
+        slices=slices,
+        edges=edges,
+        stretch=stretch,
+    )
 
 
 def _called(exact: Any, x: Array, shape: tuple[int, ...]) -> Array:
@@ -99,7 +118,8 @@ def _axis(what: str, name: object, dim: int) -> int:
     return names.index(name)
 
 
-def _sections(meshes: Meshes, box: Array, slices: Slices) -> list[Patches]:
+def _sections(meshes: Meshes, box: Array, slices: Slices, tie: float) -> list[Patches]:
+    """This rank's patches on the planes that the user asks for."""
     if meshes.dim == 2:
         raise ProblemError("A 2D plate is drawn whole. For values along a line, use plot.profile.")
     sections = []
@@ -108,44 +128,55 @@ def _sections(meshes: Meshes, box: Array, slices: Slices) -> list[Patches]:
         low, high = box[:, axis]
         for position in np.ravel(positions).tolist():
             inside = min(max(real_number(f"The slice's {name}", position), low), high)
-            if abs(position - inside) > 1e-9 * (high - low):
+            if abs(position - inside) > 1e-9 * (high - low) + tie * (axis < 2):
                 raise ProblemError(
                     f"The slice {name} = {position:g} misses the plate, where {name} runs from "
                     f"{low:g} to {high:g}."
                 )
-            sections.append(patches.section(meshes, axis, inside))
+            if axis == 2:
+                sections.append(patches.horizontal_section(meshes, inside))
+            else:
+                sections += patches.vertical_section(meshes, axis, inside, tie)
     if not sections:
         raise ProblemError(f'slices must be like {{"x": 0.5, "z": [0, 0.1]}}, not {slices!r}.')
     return sections
 
 
+def _hangs(meshes: Meshes) -> bool:
+    """Whether the solid has ceilings but no ledges, so that its shape shows from below only."""
+    steps = np.diff(meshes.regions.solid.astype(int), axis=1)
+    return bool((steps > 0).any() and not (steps < 0).any())
+
+
 def _draw(
     meshes: Meshes,
     path: Target,
+    panels: dict[str, Sampler],
+    *,
     name: str,
     symbol: str,
-    panels: dict[str, Sampler],
     slices: Slices | None,
     edges: bool,
     stretch: float | None,
 ) -> Path | None:
+    """Sample each panel's field on the boundary or on slices, and let rank 0 render them."""
     comm, box = meshes.comm, np.column_stack([meshes.box, meshes.z[[0, -1]]])
+    tie, from_below = plane_tolerance(meshes).tie, _hangs(meshes)
     with together(comm):
-        view = View.of(box, stretch)
-        groups = patches.skin(meshes) if slices is None else _sections(meshes, box, slices)
+        view = View.of(box, stretch, from_below=from_below)
+        groups = patches.skin(meshes) if slices is None else _sections(meshes, box, slices, tie)
     parts = patches.divisions(comm, sum(len(group.cells) for group in groups))
     with together(comm), single_threaded():
         own = patches.joined(list(patches.sampled(meshes, groups, list(panels.values()), parts)))
     surfaces = comm.gather(own)
-    heights = patches.interfaces(meshes) if slices is None else box[:, -1]
-    lines = patches.gathered(comm, patches.outline(meshes, heights))
+    lines = patches.gathered(comm, patches.outline(meshes, between_layers=slices is None))
 
     def draw() -> Path | None:
         from pgd_fenicsx.plot.scene import Scene
 
         surface = patches.joined(surfaces or [])
         if len(surface.points) == 0:
-            raise ProblemError(f"The slices {slices} pass between the pieces of the plate.")
+            raise ProblemError(f"The slices {slices} meet no solid of the plate.")
         return Scene(surface, lines, view, name, symbol, tuple(panels), edges).deliver(path)
 
     return output.on_first_rank(comm, draw)

@@ -3,7 +3,9 @@
 import importlib
 import logging
 import os
+import sys
 from collections.abc import Callable
+from io import BytesIO
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,10 +29,16 @@ _FILE_BACKENDS = {"agg", "cairo", "pdf", "pgf", "ps", "svg", "template"}
 
 
 def begin(solution: Solution, path: Target, *packages: str) -> MPI.Comm:
-    """Check what every picture needs, and return the solution's communicator."""
+    """Check what every picture of a solution needs, and return its communicator."""
     if not isinstance(solution, Solution):
         raise ProblemError(f"A plot needs a Solution, not {solution!r}.")
     comm = solution.plate._meshes.comm
+    check(comm, path, *packages)
+    return comm
+
+
+def check(comm: MPI.Comm, path: Target, *packages: str) -> None:
+    """Check the path of a picture, and that matplotlib and some other packages are there."""
     with together(comm):
         if path is not None and not (
             isinstance(path, str | os.PathLike) and Path(path).suffix.lower() == ".png"
@@ -38,7 +46,6 @@ def begin(solution: Solution, path: Target, *packages: str) -> MPI.Comm:
             raise ProblemError(f"The path of a picture must end in .png, not {path!r}.")
         for package in ("matplotlib", *packages) if comm.rank == 0 else ():
             _require(package)
-    return comm
 
 
 def _require(package: str) -> None:
@@ -70,8 +77,26 @@ def destination(path: Target, name: str, suffix: str = ".png") -> Path:
     return file
 
 
-def report(path: Target, file: Path) -> Path:
-    """Say where a picture went, if the caller did not choose."""
+def _in_notebook() -> bool:
+    """Whether this process is a Jupyter kernel. IPython in a terminal is none."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and getattr(ipython.get_ipython(), "kernel", None) is not None
+
+
+def wants_window(path: Target) -> bool:
+    """Whether a picture should open in a window, if there is a display."""
+    return path is None and not _in_notebook()
+
+
+def deliver(path: Target, name: str, write_png: Callable[[Path | BytesIO], None]) -> Path | None:
+    """Write a picture to its file. With no path, show it in the notebook, or say where it went."""
+    if path is None and _in_notebook():
+        display, buffer = importlib.import_module("IPython.display"), BytesIO()
+        write_png(buffer)
+        display.display(display.Image(buffer.getvalue()))
+        return None
+    file = destination(path, name)
+    write_png(file)
     if path is None:
         logger.warning("There is no display, so the picture was written to %s", file.resolve())
     return file
@@ -83,19 +108,17 @@ def chart(
     """Let `draw` fill a matplotlib figure on rank 0, then write or show it."""
 
     def finish() -> Path | None:
-        figure, show = _figure(path is None, figsize=size, layout="constrained")
+        figure, show = _figure(window=path is None, figsize=size, layout="constrained")
         draw(figure)
         if show is not None:
             show()
             return None
-        file = destination(path, name)
-        figure.savefig(file, dpi=DPI, format="png")
-        return report(path, file)
+        return deliver(path, name, lambda file: figure.savefig(file, dpi=DPI, format="png"))
 
     return on_first_rank(comm, finish)
 
 
-def _figure(window: bool, **style: Any) -> tuple["Figure", Callable[[], None] | None]:
+def _figure(*, window: bool, **style: Any) -> tuple["Figure", Callable[[], None] | None]:
     """A figure, and the way to show it if a window is wanted and can be had."""
     from matplotlib.figure import Figure
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array, chunks
 from pgd_fenicsx.mesh.meshes import Meshes
-from pgd_fenicsx.mesh.simplices import FACETS
+from pgd_fenicsx.mesh.simplices import FACETS, Simplices
+from pgd_fenicsx.solution.precision import thickness_tolerance, z_cells_at
 from pgd_fenicsx.solution.separable import Places
 
-# A field's values, from the places and the coordinates of some points.
+# Gives a field's values, from the places and the coordinates of some points.
 Sampler = Callable[[Places, Array], Array]
 
 # Patches are divided to show their polynomials only while a picture has fewer points than this.
@@ -20,13 +21,16 @@ _POINTS = 100_000
 
 _BATCH = 20_000
 
+# The sides of a patch, by its number of corners.
+_SIDES = {2: [[0, 1]], 3: [[1, 2], [0, 2], [0, 1]], 4: [[0, 1], [2, 3], [0, 2], [1, 3]]}
+
 
 @dataclass(frozen=True)
 class Patches:
-    """Triangles, or rectangles whose corners run (0, 0), (1, 0), (0, 1), (1, 1) with z second.
+    """Segments, triangles, or rectangles whose corners run (0, 0), (1, 0), (0, 1), (1, 1).
 
     Attributes:
-        corners: Coordinates, of shape (patches, 3 or 4, d).
+        corners: Coordinates, of shape (patches, 2 to 4, d).
         cells: The cell of ω that holds each patch.
         z_cells: The cell of I that holds each patch.
     """
@@ -53,45 +57,74 @@ class Surface:
     edges: Array
 
 
-def level(meshes: Meshes, z: float) -> Patches:
-    """The plane at a height."""
-    x = meshes.cells.vertices
+def level(meshes: Meshes, z: float, cells: Array, z_cells: Array | int) -> Patches:
+    """Some cells of ω at a height, with the values of the given cells of I."""
+    x = meshes.cells.vertices[cells]
     corners = np.concatenate([x, np.full((*x.shape[:2], 1), z)], axis=2)
-    z_cell = np.searchsorted(meshes.z[1:-1], z, side="right")
-    return Patches(corners, np.arange(len(x)), np.full(len(x), z_cell))
+    return Patches(corners, cells, np.broadcast_to(z_cells, len(cells)))
 
 
-def curtain(meshes: Meshes, segments: Array, cells: Array) -> Patches:
-    """Segments of ω, of shape (segments, 2, d − 1), times I."""
-    rows, z_cells = np.divmod(np.arange(len(cells) * len(meshes.z_layers)), len(meshes.z_layers))
+def curtain(meshes: Meshes, segments: Array, cells: Array, layers: Array) -> Patches:
+    """Segments of ω, of shape (segments, 2, d − 1), times the layers that a mask gives for each."""
+    rows, z_cells = np.nonzero(layers[:, meshes.z_layers])
     x, z = segments[rows][:, [0, 1, 0, 1]], meshes.z[z_cells[:, None] + [0, 0, 1, 1]]
     return Patches(np.concatenate([x, z[:, :, None]], axis=2), cells[rows], z_cells)
 
 
+def walls(meshes: Meshes, facets: Simplices) -> Patches:
+    """The exposed parts of some labelled facets of a 3D plate."""
+    return curtain(meshes, facets.vertices, facets.cells, meshes.sides.solid[facets.labels])
+
+
+def face(meshes: Meshes, layer: int, *, top: bool, exposed: bool = False) -> Patches:
+    """The top or the bottom face of a layer's solid; with `exposed`, where no solid touches it."""
+    solid = np.pad(meshes.regions.solid, ((0, 0), (1, 1)))
+    labels = solid[:, layer + 1] & ~(exposed & solid[:, layer + 2 * top])
+    z_cell = int(np.flatnonzero(meshes.z_layers == layer)[-1 if top else 0])
+    return level(meshes, meshes.z[z_cell + top], np.flatnonzero(labels[meshes.cell_labels]), z_cell)
+
+
 def skin(meshes: Meshes) -> list[Patches]:
-    """The boundary of a 3D plate, or the whole of a 2D one."""
+    """The boundary of a 3D plate's solid, or the whole solid of a 2D one."""
+    cells, layers = meshes.cells, range(len(meshes.layer_names))
     if meshes.dim == 2:
-        return [curtain(meshes, meshes.cells.vertices, meshes.cells.cells)]
-    walls = curtain(meshes, meshes.boundary.vertices, meshes.boundary.cells)
-    return [level(meshes, meshes.z[0]), level(meshes, meshes.z[-1]), walls]
+        return [curtain(meshes, cells.vertices, cells.cells, meshes.regions.solid[cells.labels])]
+    faces = (face(meshes, n, top=top, exposed=True) for n in layers for top in (False, True))
+    return [*faces, walls(meshes, meshes.boundary)]
 
 
-def section(meshes: Meshes, axis: int, position: float) -> Patches:
-    """The plane of a 3D plate on which a coordinate is constant."""
-    if axis == 2:
-        return level(meshes, position)
+def horizontal_section(meshes: Meshes, z: float) -> Patches:
+    """The solid of a 3D plate at a height. On an interface it is the upper layer's, if possible."""
+    choices = z_cells_at(meshes.z, np.array([z]), thickness_tolerance(meshes), below=False)
+    solid = meshes.regions.solid[meshes.cell_labels, meshes.z_layers[choices]]
+    cells = np.flatnonzero(solid.any(axis=0))
+    return level(meshes, z, cells, np.where(solid[0], *choices)[cells])
+
+
+def vertical_section(meshes: Meshes, axis: int, position: float, tie: float) -> list[Patches]:
+    """The solid of a 3D plate where x or y is constant. Vertices within `tie` lie in the plane."""
+
+    def offsets_of(vertices: Array) -> Array:
+        offsets = vertices[..., axis] - position
+        return np.where(abs(offsets) <= tie, 0, offsets)
+
     ends = meshes.cells.vertices[:, FACETS[2]]
-    offsets = ends[..., axis] - position
-    # Edges that lie in the plane go to the cell on one side, which must be inside the plate.
-    beyond = offsets > 0 if position < meshes.box[1, axis] else offsets >= 0
-    cells, edges = np.nonzero(beyond[..., 0] != beyond[..., 1])
+    offsets = offsets_of(ends)
+    cells, edges = np.nonzero((offsets[..., 0] > 0) != (offsets[..., 1] > 0))
     (a, b), (s, t) = ends[cells, edges].swapaxes(0, 1), offsets[cells, edges].T
-    crossings = a + (b - a) * (s / (s - t))[:, None]
-    return curtain(meshes, crossings.reshape(-1, 2, 2), cells[::2])
+    segments, cells = (a + (b - a) * (s / (s - t))[:, None]).reshape(-1, 2, 2), cells[::2]
+    cut = curtain(meshes, segments, cells, meshes.regions.solid[meshes.cell_labels[cells]])
+    # An edge in the plane went to the cell beyond it. Where that is void, the wall before it shows.
+    facets = meshes.boundary
+    before = offsets[facets.cells].min(axis=(1, 2)) < 0
+    return [cut, walls(meshes, facets[before & ~offsets_of(facets.vertices).any(axis=1)])]
 
 
 def lattice(corners: int, parts: int) -> tuple[Array, Array]:
     """Points of a divided patch, as weights of its corners, and the triangles between them."""
+    if corners == 2:
+        s = np.linspace(0, 1, parts + 1)
+        return np.stack([1 - s, s], axis=1), np.zeros((0, 3), dtype=int)
     j, i = np.divmod(np.arange((parts + 1) ** 2), parts + 1)
     first = np.flatnonzero((i < parts) & (j < parts))[:, None, None]
     triangles = (first + np.array([[0, 1, parts + 1], [1, parts + 2, parts + 1]])).reshape(-1, 3)
@@ -114,12 +147,7 @@ def _values(meshes: Meshes, patches: Patches, points: Array, fields: Sequence[Sa
     cells, z_cells = np.repeat(patches.cells, count), np.repeat(patches.z_cells, count)
     values = np.empty((len(x), len(fields)))
     for rows in chunks(len(x), _BATCH):
-        places = Places(
-            cells[rows],
-            meshes.cells[cells[rows]].pull_back(x[rows, :-1]),
-            z_cells[rows],
-            meshes.thickness_cells[z_cells[rows]].pull_back(x[rows, -1:]),
-        )
+        places = Places.of(meshes, x[rows], cells[rows], z_cells[rows])
         for column, field in enumerate(fields):
             values[rows, column] = field(places, x[rows])
     return values
@@ -133,16 +161,16 @@ def sampled(
         count, corners, d = patches.corners.shape
         weights, triangles = lattice(corners, parts)
         points = weights @ patches.corners
-        sides = FACETS[2] if corners == 3 else np.array([[0, 1], [2, 3], [0, 2], [1, 3]])
         yield Surface(
             points.reshape(-1, d),
             (triangles + len(weights) * np.arange(count)[:, None, None]).reshape(-1, 3),
             _values(meshes, patches, points, fields),
-            patches.corners[:, sides].reshape(-1, 2, d),
+            patches.corners[:, _SIDES[corners]].reshape(-1, 2, d),
         )
 
 
 def joined(surfaces: Sequence[Surface]) -> Surface:
+    """One surface with the triangles of several."""
     starts = np.cumsum([0, *(len(surface.points) for surface in surfaces)])[:-1]
     return Surface(
         np.concatenate([surface.points for surface in surfaces]),
@@ -162,7 +190,14 @@ def interfaces(meshes: Meshes) -> Array:
     return meshes.z[np.flatnonzero(np.diff(meshes.z_layers, prepend=-1, append=-1))]
 
 
-def outline(meshes: Meshes, heights: Array) -> Array:
-    """This rank's part of the plate's contour at some heights, of shape (segments, 2, d)."""
-    x = (meshes.cells if meshes.dim == 2 else meshes.boundary).vertices
-    return np.concatenate([np.insert(x, x.shape[2], z, axis=2) for z in heights])
+def outline(meshes: Meshes, *, between_layers: bool) -> Array:
+    """This rank's level edges of the solid, of shape (segments, 2, d).
+
+    With `between_layers`, also the lines where one layer's wall goes on into the next one's.
+    """
+    on = meshes.cells if meshes.dim == 2 else meshes.boundary
+    present = np.pad((meshes.regions if meshes.dim == 2 else meshes.sides).solid, ((0, 0), (1, 1)))
+    below, above = present[:, :-1], present[:, 1:]
+    rows, levels = np.nonzero((below | above if between_layers else below ^ above)[on.labels])
+    z = interfaces(meshes)[levels].repeat(2).reshape(-1, 2, 1)
+    return np.concatenate([on.vertices[rows], z], axis=2)

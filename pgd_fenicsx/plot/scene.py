@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 import pyvista
+from matplotlib.image import imsave
 from matplotlib.ticker import MaxNLocator
 from vtkmodules.vtkCommonCore import VTK_FONT_FILE
 
@@ -27,7 +28,7 @@ _LEFT, _RIGHT, _ABOVE, _BELOW = 105, 55, 50, 145
 
 @dataclass(frozen=True)
 class Scene:
-    """A panel for each field of a surface.
+    """A picture of a surface, with a panel for each of its fields.
 
     Attributes:
         surface: The triangles and their values.
@@ -48,12 +49,13 @@ class Scene:
     edges: bool
 
     def deliver(self, path: output.Target) -> Path | None:
-        """Show a window or write a PNG; without OpenGL, write the surface."""
+        """Show the picture in a window or a notebook, or write a PNG; without OpenGL, a .vtp."""
         graphics = opengl.graphics()
         if graphics is Graphics.NONE:
             return self._write_surface(output.destination(path, self.name, ".vtp"))
-        window = path is None and graphics is Graphics.WINDOW and not pyvista.OFF_SCREEN
-        file = None if window else output.destination(path, self.name)
+        window = (
+            output.wants_window(path) and graphics is Graphics.WINDOW and not pyvista.OFF_SCREEN
+        )
         width, height, _ = self._panel
         # VTK complains of each kind of window that it tries before the one that works.
         with pyvista.vtk_verbosity("error"):
@@ -61,19 +63,20 @@ class Scene:
                 shape=(1, len(self.titles)),
                 window_size=[width * len(self.titles), height],
                 off_screen=not window,
+                notebook=False,
                 border=False,
                 lighting="none",
                 theme=pyvista.themes.DocumentTheme(),
             )
             try:
                 self._fill(plotter)
-                if file is None:
+                if window:
                     plotter.show(title=self.name)
                     return None
-                plotter.screenshot(file)
+                pixels = plotter.screenshot()
             finally:
                 plotter.close()
-        return output.report(path, file)
+        return output.deliver(path, self.name, lambda file: imsave(file, pixels, format="png"))
 
     def _write_surface(self, file: Path) -> Path:
         points = self.surface.points
@@ -126,7 +129,9 @@ class Scene:
                 show_scalar_bar=False,
             )
             # Level faces keep their true colours, and walls are shaded a little to show the shape.
-            plotter.add_light(pyvista.Light(position=(0, -0.38, 1)), only_active=True)
+            plotter.add_light(
+                pyvista.Light(position=(0, -0.38, self.view.facing)), only_active=True
+            )
             self._add_lines(plotter, self.outline, "#444444" if self.view.dim == 2 else "#999999")
             if self.edges:
                 self._add_lines(plotter, self.surface.edges, "#777777")

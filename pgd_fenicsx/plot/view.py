@@ -22,20 +22,33 @@ def axis_names(dim: int) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class View:
-    """The plate's box, of shape (2, d), and the factor on its thickness."""
+    """Places a plate in a scene, and says from where it is seen.
+
+    Attributes:
+        box: The lowest and the highest coordinates of the plate, of shape (2, d).
+        stretch: The factor on its thickness.
+        from_below: Whether the camera looks up at a 3D plate.
+    """
 
     box: Array
     stretch: float
+    from_below: bool = False
 
     @staticmethod
-    def of(box: Array, stretch: float | None) -> "View":
+    def of(box: Array, stretch: float | None, *, from_below: bool = False) -> "View":
+        """The view with the user's factor, or else with a round one that lets the layers show."""
         *widths, thickness = box[1] - box[0]
         if stretch is None:
             ideal = _THICKNESS[box.shape[1]] * max(widths) / thickness
-            return View(box, _ROUND_FACTORS[np.abs(np.log(_ROUND_FACTORS / ideal)).argmin()])
-        if real_number("stretch", stretch) <= 0:
+            stretch = _ROUND_FACTORS[np.abs(np.log(_ROUND_FACTORS / ideal)).argmin()]
+        elif real_number("stretch", stretch) <= 0:
             raise ProblemError(f"stretch must be positive, not {stretch!r}.")
-        return View(box, float(stretch))
+        return View(box, float(stretch), from_below and box.shape[1] == 3)
+
+    @property
+    def facing(self) -> int:
+        """The sign of z on the side of the plate that faces the camera."""
+        return -1 if self.from_below else 1
 
     @property
     def dim(self) -> int:
@@ -51,7 +64,9 @@ class View:
     @property
     def frame(self) -> Array:
         """The scene's directions to the right, upwards and towards the camera, as rows."""
-        azimuth, elevation = (_AZIMUTH, _ELEVATION) if self.dim == 3 else (-np.pi / 2, 0)
+        azimuth, elevation = (
+            (_AZIMUTH, self.facing * _ELEVATION) if self.dim == 3 else (-np.pi / 2, 0)
+        )
         right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
         level = np.array([np.cos(azimuth), np.sin(azimuth), 0])
         towards = np.cos(elevation) * level + np.sin(elevation) * np.array([0, 0, 1])
@@ -70,7 +85,12 @@ class View:
         upright = axis == self.dim - 1
         if upright and self.dim == 3:
             ends[:, 1] = self.box[1, 1]
+        elif self.from_below:
+            # From below, the far edges are the lowest on the screen.
+            ends[:, 1 - axis] = self.box[1, 1 - axis]
         ends[:, axis] = self.box[:, axis]
         if upright:
             return ends, -self.frame[0]
-        return ends, -np.array([0, 0, 1] if self.dim == 2 else [axis, 1 - axis, 0.6])
+        return ends, -np.array(
+            [0, 0, 1] if self.dim == 2 else [self.facing * axis, self.facing * (1 - axis), 0.6]
+        )
