@@ -79,9 +79,9 @@ def walls(meshes: Meshes, facets: Simplices) -> Patches:
 def face(meshes: Meshes, layer: int, *, top: bool, exposed: bool = False) -> Patches:
     """The top or the bottom face of a layer's solid; with `exposed`, where no solid touches it."""
     solid = np.pad(meshes.regions.solid, ((0, 0), (1, 1)))
-    labels = solid[:, layer + 1] & ~(exposed & solid[:, layer + 2 * top])
+    own, beyond = solid[meshes.cell_labels, layer + 1], solid[meshes.cell_labels, layer + 2 * top]
     z_cell = int(np.flatnonzero(meshes.z_layers == layer)[-1 if top else 0])
-    return level(meshes, meshes.z[z_cell + top], np.flatnonzero(labels[meshes.cell_labels]), z_cell)
+    return level(meshes, meshes.z[z_cell + top], np.flatnonzero(own & ~(exposed & beyond)), z_cell)
 
 
 def skin(meshes: Meshes) -> list[Patches]:

@@ -10,7 +10,7 @@ from pgd_fenicsx.arrays import Array, single_threaded
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.model.plate import Plate
-from pgd_fenicsx.parallel import together
+from pgd_fenicsx.parallel import collective, together
 from pgd_fenicsx.plot import output, patches
 from pgd_fenicsx.plot.output import Target
 from pgd_fenicsx.plot.patches import Surface
@@ -46,6 +46,7 @@ class Units:
 _PLAIN = Units()
 
 
+@collective
 def heat_map(
     solution: Solution, path: Target = None, *, layer: str, face: str, units: Units = _PLAIN
 ) -> Path | None:
@@ -76,11 +77,11 @@ def heat_map(
         else:
             _draw_colours(axes, surface, units.scale).set_label(name, parse_math=False)
         _label_axes(axes, meshes, units)
-        plane.within(meshes.regions.solid[:, index]).draw_regions(axes)
+        plane.within(meshes.regions.solid[:, index]).draw_regions(axes, size=560)
         span = f"{u.min():.5g} to {u.max():.5g} {units.temperature}".strip()
         axes.set_title(f"{face.capitalize()} of {layer}: {span}", parse_math=False)
 
-    return output.chart(comm, path, "heat_map", (8, 6.4 if meshes.dim == 3 else 4.4), draw)
+    return output.chart(comm, path, "heat_map", (10, 8.6 if meshes.dim == 3 else 5), draw)
 
 
 def _curve(surface: Surface, scale: float, parts: int) -> list[Array]:
@@ -113,6 +114,7 @@ def _label_axes(axes: Any, meshes: Meshes, units: Units) -> None:
         axes.set_aspect("equal")
 
 
+@collective
 def stack(plate: Plate, path: Target = None, *, units: Units = _PLAIN) -> Path | None:
     """Draw a plate as it was stated: its regions in plan, and its layers in section. Collective."""
     meshes = plate._meshes
@@ -148,9 +150,9 @@ def _draw_plan(axes: Any, plane: RegionMap, colours: Array) -> None:
     smallest = np.where(solid, plane.cells.size @ solid, np.inf)[:, ::-1].argmin(axis=1)
     shown = solid.any(axis=1)
     triangles, fill = list(plane.cells.vertices[shown]), colours[::-1][smallest[shown]]
-    axes.add_collection(PolyCollection(triangles, color=fill, linewidth=0.5))
+    axes.add_collection(PolyCollection(triangles, color=fill, linewidth=0, antialiased=False))
     axes.autoscale_view()
-    plane.draw_regions(axes)
+    plane.draw_regions(axes, size=310)
 
 
 def _draw_section(
@@ -164,7 +166,7 @@ def _draw_section(
         part, band = plane.within(plane.regions.solid[:, index]), (faces[index], heights[index])
         axes.broken_barh(part.spans(), band, facecolor=colours[index], alpha=0.35)
         axes.broken_barh(part.spans(cut), band, facecolor=colours[index], edgecolor="black", lw=0.7)
-        widths = np.ptp(part.cells.vertices, axis=(0, 1)) * units.scale
+        widths = part.widths * units.scale
         names.append(f"{layer.name}: {units.size(*widths, layer.thickness)}")
     axes.set_yticks(faces, [f"{z / units.scale:.4g}" for z in patches.interfaces(plate._meshes)])
     axes.set_xlabel(units.axis("x"), parse_math=False)
@@ -173,4 +175,4 @@ def _draw_section(
     side.set_ticks(faces[:-1] + heights / 2, names, parse_math=False)
     side.tick_params(length=0)
     if plane.cells.dim == 1:
-        plane.draw_regions(axes)
+        plane.draw_regions(axes, size=400)

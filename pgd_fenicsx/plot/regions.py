@@ -13,6 +13,28 @@ from pgd_fenicsx.plot.patches import gathered
 # How many places are tried for a name, and how many heights for a section.
 _TRIALS = 200
 
+# The height of the names of intervals, as a share of the axes.
+_NEAR_THE_TOP = 0.98
+
+
+@dataclass(frozen=True)
+class _Name:
+    """The name of a region on a drawing, with the place of its middle and its size in points."""
+
+    text: str
+    at: Array
+    size: float
+    upright: bool
+
+    @property
+    def box(self) -> Array:
+        """Its width and height in points, roughly."""
+        sides = self.size * np.array([0.65 * len(self.text) + 0.3, 1])
+        return sides[::-1] if self.upright else sides
+
+    def overlaps(self, other: "_Name", zoom: float) -> bool:
+        return bool((zoom * abs(self.at - other.at) < 0.45 * (self.box + other.box)).all())
+
 
 @dataclass(frozen=True)
 class RegionMap:
@@ -27,6 +49,11 @@ class RegionMap:
         vertices = gathered(meshes.comm, meshes.cells.vertices) / scale
         labels = gathered(meshes.comm, meshes.cell_labels)
         return RegionMap(Simplices(vertices, labels, np.arange(len(labels))), meshes.regions)
+
+    @property
+    def widths(self) -> Array:
+        """The sides of the box round the cells."""
+        return np.ptp(self.cells.vertices, axis=(0, 1))
 
     def within(self, labels: Array) -> "RegionMap":
         """The part whose labels a mask selects."""
@@ -67,31 +94,51 @@ class RegionMap:
         best = trials[[score == most for score in scores]]
         return float(best[len(best) // 2])
 
-    def draw_regions(self, axes: Any) -> None:
-        """Outline and name the regions. A name goes where no smaller region covers its own."""
+    def draw_regions(self, axes: Any, size: float) -> None:
+        """Outline and name the regions, on axes where the cells span about `size` points.
+
+        A name goes where no smaller region covers its own. It is left out if it would overlap the
+        name of a larger region.
+        """
         from matplotlib.collections import LineCollection
         from matplotlib.patheffects import withStroke
 
-        halo, taken = (
-            [withStroke(linewidth=2, foreground="white")],
-            np.zeros(len(self.regions), bool),
-        )
+        taken, zoom = np.zeros(len(self.regions), dtype=bool), size / self.widths.max()
+        names = []
         for title, labels in self._named_parts():
             part, free = self.within(labels), self.within(labels & ~taken)
             taken |= labels
-            room = free if len(free.cells) else part
-            style = {"ha": "center", "fontsize": 8, "parse_math": False, "path_effects": halo}
+            names.append((free if len(free.cells) else part)._name(title, zoom))
+            outline = part.outline()
             if self.cells.dim == 1:
-                for x in part.outline().ravel():
+                for x in outline.ravel():
                     axes.axvline(x, color="0.6", linewidth=0.6, linestyle=":")
-                start, width = max(room.spans(), key=lambda span: span[1])
-                on_top = axes.get_xaxis_transform()
-                axes.text(start + width / 2, 0.99, title, va="top", transform=on_top, **style)
             else:
-                outline = list(part.outline())
                 for colour, width in ("white", 1.4), ("black", 0.6):
-                    axes.add_collection(LineCollection(outline, color=colour, lw=width))
-                axes.text(*room._innermost(), title, va="center", **style)
+                    axes.add_collection(LineCollection(list(outline), color=colour, lw=width))
+        style = {
+            "ha": "center",
+            "va": "center",
+            "parse_math": False,
+            "path_effects": [withStroke(linewidth=2, foreground="white")],
+            "transform": axes.transData if self.cells.dim == 2 else axes.get_xaxis_transform(),
+        }
+        shown: list[_Name] = []
+        for name in reversed(names):
+            if not any(name.overlaps(other, zoom) for other in shown):
+                shown.append(name)
+                axes.text(*name.at, name.text, size=name.size, rotation=90 * name.upright, **style)
+
+    def _name(self, text: str, zoom: float) -> _Name:
+        """A name for these cells, as large as fits. `zoom` is the points in a unit of length."""
+        if self.cells.dim == 1:
+            start, width = max(self.spans(), key=lambda span: span[1])
+            at, room = np.array([start + width / 2, _NEAR_THE_TOP]), np.array([zoom * width, 9])
+        else:
+            at, room = self._innermost(), zoom * self.widths
+        level, upright = ((room / _Name(text, at, 1, turn).box).min() for turn in (False, True))
+        turned = bool(level < 7 and upright > 1.3 * level)
+        return _Name(text, at, float(np.clip(upright if turned else level, 5, 9)), turned)
 
     def _named_parts(self) -> list[tuple[str, Array]]:
         """The title and the labels of each distinct region here, from the smallest.
