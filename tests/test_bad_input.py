@@ -140,7 +140,7 @@ def test_bad_data(message, call):
         ("a net 0.2 flows in", lambda: solve(boundary={})),
         (
             "cannot be integrated reliably",
-            lambda: solve(source=Separated(lambda x: ufl.conditional(x[0] < 0.3, 1, 0))),
+            lambda: solve(source=Separated(lambda x: 1 / (x[0] - 0.3))),
         ),
         (
             "touches another Dirichlet",

@@ -1,146 +1,143 @@
-"""Projects a function that is no polynomial, by composite quadrature that checks itself."""
+"""Projects a function that is no polynomial, by composite quadrature with a proven error.
 
-from dataclasses import dataclass
-from functools import cache
-from math import prod
+On each patch the function is within ε of a polynomial whose square the rule integrates exactly.
+docs/data.md derives the bounds from that.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from pgd_fenicsx.arrays import Array, chunks
-from pgd_fenicsx.data.formulas import Evaluator
-from pgd_fenicsx.data.tables import Factors
+from pgd_fenicsx.data.integrand import Integrand
+from pgd_fenicsx.data.patches import BATCH, Patches, subdivide
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.mesh.simplices import (
-    Simplices,
-    polynomial_count,
-    polynomials,
-    quadrature,
-    reference_vertices,
-)
+from pgd_fenicsx.mesh.simplices import Simplices, polynomial_count, polynomials, quadrature
 from pgd_fenicsx.parallel import together, total
 
-# A cell is cut into patches until, on each, two rules agree to _AGREED of the whole integral and
-# at most _HIDDEN of it can hide between their points. _BUDGET limits the cuts for 4096 cells.
-_AGREED, _HIDDEN, _BUDGET = 1e-12, 1e-10, 40_000
+# Patches are divided until ε is _WANTED of the function's size, or _BUDGET have been made, and one
+# more for each simplex. The function is refused if ∫ ε is then above _USELESS of ∫ |f|.
+_WANTED, _BUDGET, _USELESS = 2e-14, 40_000, 1e-2
+
+# The degrees of the polynomials on a patch. Each patch takes the lowest that serves.
+_DEGREES = (1, 7, 15)
 
 
-@dataclass(frozen=True)
-class Integrand:
-    """A product of factors, with the evaluator of each."""
+class Projected(NamedTuple):
+    """One function's part of a Projection, whose attributes these are."""
 
-    factors: Factors
-    evaluators: tuple[Evaluator, ...]
-
-    def __call__(self, cells: Array, points: Array) -> Array:
-        return prod((f(cells, points) for f in self.evaluators), start=np.ones(points.shape[:-1]))
-
-    def doubt(self, cells: Array, vertices: Array, points: Array) -> Array:
-        """How far it may stray, on simplices with these vertices, from its values at `points`."""
-        doubts = np.array([factor.doubt(vertices) for factor in self.factors])
-        if len(doubts) == 1:
-            return doubts[0]
-        sizes = np.array([np.abs(f(cells, points)).max(axis=0) for f in self.evaluators])
-        return np.minimum(sizes + doubts, 1e100).prod(axis=0) - np.minimum(sizes, 1e100).prod(
-            axis=0
-        )
+    coefficients: Array
+    remainder: Array
+    error: Array
 
 
-@cache
-def _children(dim: int) -> Array:
-    """The vertices of a simplex's halves or quarters, as weights of its own vertices."""
-    pairs = {
-        1: [[(0, 0), (0, 1)], [(0, 1), (1, 1)]],
-        2: [
-            [(0, 0), (0, 1), (0, 2)],
-            [(0, 1), (1, 1), (1, 2)],
-            [(0, 2), (1, 2), (2, 2)],
-            [(1, 2), (0, 2), (0, 1)],
-        ],
-    }
-    return np.eye(dim + 1)[np.array(pairs[dim])].mean(axis=2)
+class _Findings(NamedTuple):
+    """What is known of f on each patch.
 
+    Attributes:
+        distances: ε for each of _DEGREES.
+        typical: Roughly |f|, or less.
+        largest: At least |f|.
+        rounding: An allowance for the rounding of the points and of the patch's edges.
+        cut: Where to divide the patch.
+    """
 
-def _barycentric(points: Array) -> Array:
-    return np.column_stack([1 - points.sum(axis=1), points])
+    distances: Array
+    typical: Array
+    largest: Array
+    rounding: Array
+    cut: Array
 
 
 def project_by_patches(
     comm: MPI.Comm, function: Integrand, on: Simplices, degree: int
-) -> tuple[Array, Array]:
-    """The coefficients in `polynomials`, and the root mean square of the rest, on each simplex."""
-    points, weights = quadrature(on.dim, 8)
+) -> Projected:
+    """Collective: project onto polynomials of `degree`, or refuse what cannot be enclosed."""
+    result = Projected(np.zeros((polynomial_count(on.dim, degree), 0)), np.zeros(0), np.zeros(0))
+    sums = np.zeros(2)
     with together(comm):
-        mass = weights @ np.abs(function(on.cells, on.points(points))) @ on.size
-    mass = total(comm, mass)
-    coefficients, remainder = (
-        np.empty((polynomial_count(on.dim, degree), len(on))),
-        np.empty(len(on)),
-    )
-    with together(comm):
-        for rows in chunks(len(on), 4096):
-            leaves = _patches(function, on[rows], degree, mass)
-            coefficients[:, rows], remainder[rows] = _project_patches(leaves, on[rows], degree)
-    return coefficients, remainder
-
-
-# Patches of one size: their simplices, reference vertices, and the values at the points of _rule.
-_Patches = tuple[Array, Array, Array]
-
-
-def _rule(dim: int, degree: int) -> tuple[Array, Array]:
-    points, weights = quadrature(dim, 2 * degree + 14)
-    return _barycentric(points), weights
-
-
-def _patches(function: Integrand, on: Simplices, degree: int, mass: float) -> list[_Patches]:
-    """Subdivide until quadrature has converged; one entry for each depth."""
-    fine, fine_weights = _rule(on.dim, degree)
-    coarse, coarse_weights = _rule(on.dim, degree - 2)
-    owners = np.arange(len(on))
-    corners = np.broadcast_to(reference_vertices(on.dim), (len(on), on.dim + 1, on.dim))
-    leaves: list[_Patches] = []
-    spent, found = 0, 0.0
-    for depth in range(48):
-        cells, simplex = on.cells[owners], on.vertices[owners]
-        size = on.size[owners] / 2 ** (on.dim * depth)
-        vertices = (simplex[:, :1] + corners @ (simplex[:, 1:] - simplex[:, :1])).swapaxes(0, 1)
-        values, points = (
-            function(cells, np.tensordot(fine, vertices, 1)),
-            np.tensordot(coarse, vertices, 1),
+        if len(on):
+            patches, found = subdivide(
+                on, lambda some: _examine(function, some), _shortfall, _BUDGET + len(on)
+            )
+            _require_bounded(function, patches, found)
+            result = _project(function, patches, found, degree)
+            sums[:] = _shortfall(patches, found).sum(), patches.size @ found.typical
+    unknown, mass = total(comm, sums)
+    if unknown > _USELESS * mass:
+        raise ProblemError(
+            f"{function.name} cannot be integrated reliably: it has too many jumps or peaks for "
+            "the cells that hold them. Start from a finer mesh there, let the mesh follow the "
+            "jumps and give the value by region or layer, or interpolate it into a Function."
         )
-        masses = size * (fine_weights @ np.abs(values))
-        whole = max(mass, found + masses.sum())
-        error = np.abs(fine_weights @ values - coarse_weights @ function(cells, points))
-        good = size * error <= _AGREED * whole
-        good &= size * function.doubt(cells, vertices, points) <= _HIDDEN * whole
-        found, spent = found + masses[good].sum(), spent + int((~good).sum())
-        leaves.append((owners[good], corners[good], values[:, good]))
-        if good.all():
-            return leaves
-        if spent > _BUDGET:
-            break
-        corners = (_children(on.dim) @ corners[~good, None]).reshape(-1, on.dim + 1, on.dim)
-        owners = np.repeat(owners[~good], 2**on.dim)
-    raise ProblemError(
-        f"{' times '.join(factor.name for factor in function.factors)} cannot be integrated "
-        "reliably: it jumps, is singular or varies too fast inside a cell. Let the mesh follow "
-        "any jump and give the value by region or layer, or interpolate it into a Function."
-    )
+    return result
 
 
-def _project_patches(leaves: list[_Patches], on: Simplices, degree: int) -> tuple[Array, Array]:
-    points, weights = _rule(on.dim, degree)
-    coefficients, squares = np.zeros((len(on), polynomial_count(on.dim, degree))), np.zeros(len(on))
-    tables = []
-    for depth, (owners, corners, values) in enumerate(leaves):
-        distinct, which = np.unique(corners, axis=0, return_inverse=True)
-        table = polynomials(degree, (points @ distinct).reshape(-1, on.dim))
-        tables.append(table.T.reshape(len(distinct), len(points), len(table))[which.ravel()])
-        moments = np.einsum("qn,nqp->np", values * weights[:, None], tables[-1])
-        np.add.at(coefficients, owners, moments / 2 ** (on.dim * depth))
-    for depth, ((owners, _, values), table) in enumerate(zip(leaves, tables, strict=True)):
-        rest = values - np.einsum("nqp,np->qn", table, coefficients[owners])
-        np.add.at(squares, owners, weights @ rest**2 / 2 ** (on.dim * depth))
-    return coefficients.T, np.sqrt(squares)
+def _examine(function: Integrand, patches: Patches) -> _Findings:
+    enclosure, dim = function.enclose(patches), patches.on.dim
+    ball, centre = enclosure.ball, function.sample(patches.simplices, quadrature(dim, 0)[0])[0]
+    distances = np.array([ball.distance(degree) for degree in _DEGREES])
+    largest = np.maximum(np.abs(ball.low), np.abs(ball.high))
+    rounding = patches.blur * np.where(patches.share == 1, ball.half_width, largest)
+    typical = np.maximum(np.abs(centre) - distances[-1], 0)
+    return _Findings(distances, typical, largest, rounding, enclosure.cut)
+
+
+def _tolerance(patches: Patches, found: _Findings) -> Array:
+    """The ε that is small beside f on the patch, or adds little to the mean over its simplex."""
+    mean = patches.size @ found.typical / patches.on.size.sum()
+    local = np.where(np.isfinite(found.largest), found.largest, 0.0)
+    return _WANTED * np.maximum(local, mean / np.sqrt(patches.share))
+
+
+def _shortfall(patches: Patches, found: _Findings) -> Array:
+    """∫ ε over each patch on which ε is not yet as small as wanted."""
+    least = found.distances[-1]
+    return np.where(least <= _tolerance(patches, found), 0.0, least * patches.size)
+
+
+def _require_bounded(function: Integrand, patches: Patches, found: _Findings) -> None:
+    unbounded = patches[~(found.largest < 1e150)]
+    if len(unbounded):
+        place = unbounded.simplices.vertices[unbounded.share.argmin()].mean(axis=0)
+        raise ProblemError(
+            f"{function.name} has no bound near {place.round(12).tolist()}, so it cannot be "
+            "integrated reliably. Keep divisors and the arguments of ln away from zero, as in "
+            "1 / ufl.max_value(r, 1e-6), or interpolate it into a Function."
+        )
+
+
+def _project(function: Integrand, patches: Patches, found: _Findings, degree: int) -> Projected:
+    on = patches.on
+    enough = np.maximum(_tolerance(patches, found), 2 * found.distances[-1])
+    choice = np.argmax(found.distances <= enough, axis=0)
+    distance = found.distances[choice, np.arange(len(patches))]
+
+    def samples() -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Some patches' numbers, the weights of their rule, and f and the polynomials there."""
+        for index, own in enumerate(_DEGREES):
+            points, weights = quadrature(on.dim, 2 * max(own, degree))
+            chosen = np.flatnonzero(choice == index)
+            for rows in (chosen[part] for part in chunks(len(chosen), 32 * BATCH // len(points))):
+                some = patches[rows]
+                values = function.sample(some.simplices, points)
+                yield rows, weights, values, some.polynomials(degree, points)
+
+    def mean(values: Array) -> Array:
+        return np.bincount(patches.owners, patches.share * values, len(on))
+
+    moments = np.empty((polynomial_count(on.dim, degree), len(patches)))
+    for rows, weights, values, table in samples():
+        moments[:, rows] = np.einsum("pqn,qn->pn", table, weights[:, None] * values)
+    coefficients, rest = np.array([mean(row) for row in moments]), np.empty(len(patches))
+    for rows, weights, values, table in samples():
+        stored = np.einsum("pqn,pn->qn", table, coefficients[:, patches.owners[rows]])
+        rest[rows] = np.sqrt(weights @ (values - stored) ** 2)
+    # No polynomial of unit mean square exceeds this, which one reaches at a vertex.
+    peak = np.linalg.norm(polynomials(degree, np.zeros((1, on.dim))))
+    slack = 2 * distance + found.rounding
+    error = np.minimum(np.sqrt(mean(slack**2)), peak * mean(slack))
+    return Projected(coefficients, np.sqrt(mean((rest + 2 * distance) ** 2)), error)

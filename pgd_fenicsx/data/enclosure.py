@@ -1,36 +1,19 @@
-"""The values of a scalar UFL expression at points, and its range over simplices.
+"""The values of a scalar UFL expression at points, and proven enclosures of it on simplices."""
 
-Quadrature can step over a narrow peak. The range of each operand, by interval arithmetic, shows
-where one may hide.
-"""
-
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.special
 from ufl import classes as op
 from ufl.corealg.traversal import unique_post_traversal
 
-from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.arrays import EPS, Array
+from pgd_fenicsx.data.balls import Ball, affine, between, constant, either, power, where
+from pgd_fenicsx.data.elementary import ANALYTIC
 
-_MONOTONE: dict[type, Callable] = {
-    op.Exp: np.exp,
-    op.Ln: np.log,
-    op.Sqrt: np.sqrt,
-    op.Sinh: np.sinh,
-    op.Tanh: np.tanh,
-    op.Erf: scipy.special.erf,
-    op.Atan: np.arctan,
-    op.Asin: np.arcsin,
-    op.Acos: np.arccos,
-    op.MinValue: np.minimum,
-    op.MaxValue: np.maximum,
-    op.AndCondition: np.minimum,
-    op.OrCondition: np.maximum,
-    op.NotCondition: lambda a: 1.0 - a,
-}
 _COMPARISONS: dict[type, Callable] = {
     op.LT: np.less,
     op.LE: np.less_equal,
@@ -39,132 +22,194 @@ _COMPARISONS: dict[type, Callable] = {
     op.EQ: np.equal,
     op.NE: np.not_equal,
 }
-FUNCTIONS: dict[type, Callable] = (
-    _MONOTONE
-    | _COMPARISONS
-    | {op.Sum: np.add, op.Product: np.multiply, op.Division: np.divide, op.Power: np.power}
-    | {op.Abs: np.abs, op.Cosh: np.cosh, op.Sin: np.sin, op.Cos: np.cos, op.Tan: np.tan}
-    | {op.Atan2: np.arctan2, op.Conditional: np.where}
-)
+
+
+def _compare(comparison: Callable, a: Array, b: Array) -> Array:
+    return np.where(np.isnan(a) | np.isnan(b), np.nan, comparison(a, b))
+
+
+# A condition is 0 or 1. One that compares a NaN is NaN, and so is all that depends on it.
+FUNCTIONS: dict[type, Callable] = {
+    **{kind: function.value for kind, function in ANALYTIC.items()},
+    **{kind: partial(_compare, comparison) for kind, comparison in _COMPARISONS.items()},
+    op.Sum: np.add,
+    op.Product: np.multiply,
+    op.Division: np.divide,
+    op.Power: np.power,
+    op.Sqrt: np.sqrt,
+    op.Abs: np.abs,
+    op.Atan2: np.arctan2,
+    op.MinValue: np.minimum,
+    op.MaxValue: np.maximum,
+    op.AndCondition: lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    op.OrCondition: lambda a, b: np.where((a == 1) | (b == 1), 1.0, a + b),
+    op.NotCondition: lambda a: 1.0 - a,
+    op.Conditional: lambda test, a, b: np.where(test == 1, a, np.where(test == 0, b, np.nan)),
+}
 LEAVES = (op.RealValue, op.Zero, op.Indexed, op.SpatialCoordinate, op.MultiIndex)
+_LOGICAL = {op.Sum: op.OrCondition, op.Product: op.AndCondition}
 
-# An operand that moves by more than this across a simplex, or by this factor, may hide a feature.
-_SPAN, _FACTOR = 6.0, 4.0
+# Level lines count as straight where a function's linear part is this many times its rest.
+_STRAIGHT = 20.0
 
 
-def _walk(expression: Any, x: Array, leaf: Callable, apply: Callable) -> Any:
-    """Fold an expression whose indices are expanded; x has its coordinates last."""
+def _walk(expression: Any, coordinate: Callable, number: Callable, apply: Callable) -> Any:
+    """Fold an expression whose indices are expanded. Conditions add as in numpy, by `or`."""
     results: dict[Any, Any] = {}
+    conditions: set[Any] = set()
     with np.errstate(all="ignore"):
         for node in unique_post_traversal(expression):
             if isinstance(node, op.Indexed):
-                results[node] = leaf(x[..., int(node.ufl_operands[1][0])])
+                results[node] = coordinate(int(node.ufl_operands[1][0]))
             elif isinstance(node, op.ConstantValue):
-                results[node] = leaf(np.array(float(node)))
+                results[node] = number(float(node))
             elif type(node) in FUNCTIONS:
-                results[node] = apply(type(node), *(results[a] for a in node.ufl_operands))
+                logical = conditions.issuperset(node.ufl_operands) and type(node) in _LOGICAL
+                if logical or isinstance(node, op.Condition):
+                    conditions.add(node)
+                kind = _LOGICAL[type(node)] if logical else type(node)
+                results[node] = apply(kind, *(results[a] for a in node.ufl_operands))
     return results[expression]
 
 
 def evaluate(expression: Any, points: Array) -> Array:
-    values = _walk(expression, points, np.asarray, lambda kind, *args: FUNCTIONS[kind](*args))
+    """The values at points whose last axis holds the coordinates."""
+    values = _walk(
+        expression, lambda i: points[..., i], np.float64, lambda kind, *a: FUNCTIONS[kind](*a)
+    )
     return np.broadcast_to(values, points.shape[:-1])
 
 
 @dataclass(frozen=True)
-class Range:
-    """Values whose least and greatest, along the first axis, enclose a function on each simplex.
+class Enclosure:
+    """A function on simplices, and where to divide them.
 
     Attributes:
-        affine: Whether they are its values at the vertices, and it is affine.
-        rough: Where it may hold a feature that is narrow beside the simplex.
+        ball: What is proven of it, wherever it has a value.
+        cut: The (vertices, simplices) values of an affine function that vanishes along a kink or a
+            jump, or just beside it; zeros if none is known. No bound depends on it.
     """
 
-    values: Array
-    affine: bool = False
-    rough: Array | bool = False
-
-    @property
-    def ends(self) -> Array:
-        values = np.atleast_2d(self.values)
-        return np.array([values.min(axis=0), values.max(axis=0)])
+    ball: Ball
+    cut: Array
 
 
-def enclose(expression: Any, vertices: Array) -> Range:
-    """The range over the insides of simplices with (vertices, simplices, coordinates)."""
-    inside = vertices + 1e-9 * (vertices.mean(axis=0) - vertices)
-    return _walk(expression, inside, lambda values: Range(values, affine=True), _apply)
+def better_cut(first: Array, second: Array) -> Array:
+    """On each simplex, the cut nearer its middle, so that many kinks take few rounds."""
+
+    def balance(cut: Array) -> Array:
+        low, high = cut.min(axis=0), cut.max(axis=0)
+        return np.minimum(-low, high) / np.where(high > low, high - low, 1.0)
+
+    return np.where(balance(second) > balance(first), second, first)
 
 
-def _apply(kind: type, *operands: Range) -> Range:
-    a, b = operands[0], operands[-1]
-    scaled = b.values.ndim == 0 or (kind is op.Product and a.values.ndim == 0)
-    if a.affine and b.affine and (kind is op.Sum or (kind in (op.Product, op.Division) and scaled)):
-        return Range(FUNCTIONS[kind](a.values, b.values), affine=True)
-    if kind in _COMPARISONS or kind in (op.MinValue, op.MaxValue):
-        gap = _apply(op.Sum, a, _apply(op.Product, b, Range(np.array(-1.0), True))).ends
-        undecided = (gap[0] < 0) & (gap[1] > 0)
-        if kind in _COMPARISONS:
-            values = np.where(undecided, [[0.0], [1.0]], FUNCTIONS[kind](gap, 0))
-            return Range(values, rough=a.rough | b.rough)
-        return Range(FUNCTIONS[kind](a.ends, b.ends), rough=undecided | a.rough | b.rough)
-    if kind is op.Conditional:
-        (always, ever), first = a.ends > 0, operands[1]
-        both = np.broadcast_arrays(first.ends, b.ends, a.ends)[:2]
-        values = np.concatenate([np.where(ever, *both), np.where(always, *both)])
-        return Range(values, rough=(ever & ~always) | (ever & first.rough) | (~always & b.rough))
-    if kind is op.Product and a is b:
-        kind, b = op.Power, Range(np.array(2.0), True)
-    values, rough = _unary(kind, a.ends) if len(operands) == 1 else _binary(kind, a.ends, b.ends)
-    return Range(values, rough=rough | a.rough | b.rough)
+def enclose(expression: Any, vertices: Array, extent: Array) -> Enclosure:
+    """Enclose an expression on simplices with (vertices, simplices, coordinates).
 
-
-def _near_zero(ends: Array) -> Array:
-    return (ends[0] * ends[1] <= 0) | (
-        np.abs(ends).max(axis=0) > _FACTOR * np.abs(ends).min(axis=0)
+    The coordinates are known to the rounding of numbers as large as `extent`, which has the shape
+    (simplices, coordinates).
+    """
+    arithmetic = _Arithmetic(np.zeros(vertices.shape[:2]))
+    ball = _walk(
+        expression,
+        lambda i: affine(vertices[..., i], noise=8 * EPS * extent[:, i]),
+        constant,
+        arithmetic.apply,
     )
+    return Enclosure(ball, np.where(ball.near_singularity, arithmetic.cut, 0.0))
 
 
-def _with_zero(ends: Array) -> Array:
-    """The ends, and the point between them that is nearest to zero."""
-    return np.vstack([ends, np.clip(0, *ends)])
+class _Arithmetic:
+    """Applies UFL's operators to balls, and notes where a branch is undecided.
+
+    Where a branch is decided on the real simplex, the function continues as that branch does.
+    """
+
+    def __init__(self, cut: Array) -> None:
+        self.cut = cut
+
+    def apply(self, kind: type, *operands: Ball) -> Ball:
+        result = self._result(kind, *operands)
+        if len(self.cut) == 3 and (kind in ANALYTIC or kind in (op.Sqrt, op.Power, op.Division)):
+            # A singularity along a line is approached in strips, by halving the argument's range.
+            argument = operands[-1] if kind is op.Division else operands[0]
+            if (singular := result.near_singularity & ~argument.near_singularity).any():
+                middle = (argument.slopes.max(axis=0) + argument.slopes.min(axis=0)) / 2
+                self._suggest(argument.slopes - middle, argument, singular)
+        return result
+
+    def _result(self, kind: type, *operands: Ball) -> Ball:
+        if kind in ANALYTIC:
+            return ANALYTIC[kind](*operands)
+        if kind in _COMPARISONS:
+            return self._compare(_COMPARISONS[kind], *operands)
+        rules: dict[type, Callable] = {
+            op.Sum: operator.add,
+            op.Product: operator.mul,
+            op.Division: operator.truediv,
+            op.Power: _power,
+            op.Sqrt: lambda a: power(a, 0.5),
+            op.Abs: lambda a: self._maximum(a, -a).within(0.0, np.inf),
+            op.Atan2: self._angle,
+            op.MinValue: lambda a, b: -self._maximum(-a, -b),
+            op.MaxValue: self._maximum,
+            op.AndCondition: lambda a, b: between(a.low * b.low, a.high * b.high),
+            op.OrCondition: lambda a, b: between(np.fmax(a.low, b.low), np.fmax(a.high, b.high)),
+            op.NotCondition: lambda a: between(1 - a.high, 1 - a.low),
+            op.Conditional: _conditional,
+        }
+        return rules[kind](*operands)
+
+    def _signs(self, gap: Ball) -> tuple[Array, Array]:
+        """The range of a sign. Where it is open, note a line that leaves one side decided."""
+        least, most = gap.signs()
+        values = gap.centre + gap.slopes
+        side = np.where(values.max(axis=0) > -values.min(axis=0), 1.0, -1.0)
+        cut = values - 3 * side * np.where(gap.rest[-1] == 0, 0.0, gap.rest[0] + gap.noise)
+        self._suggest(np.where(np.abs(cut) > gap.noise, cut, 0.0), gap, least < most)
+        return least, most
+
+    def _suggest(self, cut: Array, function: Ball, wanted: Array) -> None:
+        """Note a cut along a level line of a function, where those lines are nearly straight."""
+        straight = np.abs(function.slopes).max(axis=0) > _STRAIGHT * function.rest[0]
+        useful = wanted & straight & (cut.min(axis=0) < 0) & (cut.max(axis=0) > 0)
+        self.cut = better_cut(self.cut, np.where(useful, cut, 0.0))
+
+    def _compare(self, comparison: Callable, a: Ball, b: Ball) -> Ball:
+        least, most = self._signs(a - b)
+        outcomes = 1.0 * comparison([least, most, np.clip(0, least, most)], 0)
+        return between(outcomes.min(axis=0), outcomes.max(axis=0))
+
+    def _maximum(self, a: Ball, b: Ball) -> Ball:
+        gap = a - b
+        least, most = self._signs(gap)
+        mixed = either(a, b, np.zeros_like(gap.high), gap.high)
+        mixed = mixed.within(np.maximum(a.low, b.low), np.inf)
+        return where(least >= 0, a, where(most <= 0, b, mixed))
+
+    def _angle(self, y: Ball, x: Ball) -> Ball:
+        """atan2(y, x), from the angle to the direction at the centre, away from the branch cut."""
+        least, most = self._signs(y)
+        x0, y0 = constant(x.centre), constant(y.centre)
+        along, across = x * x0 + y * y0, y * x0 - x * y0
+        angle = constant(np.arctan2(y.centre, x.centre)) + ANALYTIC[op.Atan](across / along)
+        continuous = (along.low > 0) & ((least * most > 0) | ((x.low > 0) & (x.centre > 0)))
+        continuous &= (x.centre > 0) | (least * y.centre > 0)
+        half_turn = np.full_like(along.low, np.pi)
+        return where(continuous, angle, between(-half_turn, half_turn))
 
 
-def _unary(kind: type, ends: Array) -> tuple[Array, Array]:
-    function, (low, high) = FUNCTIONS[kind], ends
-    wide, distance = high - low > _SPAN, np.abs(np.clip(0, low, high))
-    if kind in (op.Sin, op.Cos):
-        quarters = np.ceil(low / (np.pi / 2)) + np.arange(4)[:, None]
-        return function(np.vstack([ends, np.minimum(quarters * np.pi / 2, high)])), wide
-    if kind is op.Tan:
-        pole = np.floor(low / np.pi + 0.5) != np.floor(high / np.pi + 0.5)
-        return np.where(pole, [[-np.inf], [np.inf]], function(ends)), pole
-    rough = {
-        op.Exp: wide & (high > -60),
-        op.Tanh: wide & (distance < 20),
-        op.Erf: wide & (distance < 7),
-        op.Atan: wide & _near_zero(ends),
-        op.Abs: (low < 0) & (high > 0),
-        op.Ln: _near_zero(ends),
-        op.Sqrt: _near_zero(ends),
-    }.get(kind, wide)
-    return function(_with_zero(np.maximum(ends, 0) if kind in (op.Ln, op.Sqrt) else ends)), rough
+def _conditional(test: Ball, a: Ball, b: Ball) -> Ball:
+    gap = a - b
+    mixed = either(a, b, np.minimum(gap.low, 0), np.maximum(gap.high, 0))
+    return where(test.low == 1, a, where(test.high == 0, b, mixed))
 
 
-def _binary(kind: type, a: Array, b: Array) -> tuple[Array, Array | bool]:
-    function = FUNCTIONS[kind]
-    if kind in _MONOTONE or kind is op.Sum:
-        return function(a, b), False
-    values = np.concatenate([function(_with_zero(a), end) for end in b])
-    if kind is op.Division:
-        return np.where(
-            b[0] * b[1] <= 0, np.inf * (-1.0) ** np.arange(6)[:, None], values
-        ), _near_zero(b)
-    if kind is op.Atan2:
-        cut = (a[0] <= 0) & (a[1] >= 0) & (b[0] <= 0)
-        return np.where(cut, np.pi * (-1.0) ** np.arange(6)[:, None], values), cut
-    if kind is op.Power:
-        polynomial = (b[0] == b[1]) & np.isin(b[0], np.arange(13))
-        spread = np.log(np.abs(values).max(axis=0) / np.abs(values).min(axis=0))
-        return values, ~polynomial & (_near_zero(a) | ~(spread <= _SPAN))
-    return values, False
+def _power(base: Ball, exponent: Ball) -> Ball:
+    if exponent.low.min() == exponent.high.max():
+        return power(base, float(exponent.low[0]))
+    result = ANALYTIC[op.Exp](exponent * ANALYTIC[op.Ln](base))
+    # A negative base has powers where the exponent is whole, and the logarithm misses them.
+    anything = np.full_like(result.low, np.inf)
+    return where(base.signs()[0] >= 0, result, between(-anything, anything))

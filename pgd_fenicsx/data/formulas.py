@@ -6,15 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.traversal import unique_pre_traversal
+from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.data import enclosure
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.topology import affine_domain
 
 # Takes cells (n) and points in them (points, n, coordinates) to values (points, n).
 Evaluator = Callable[[Array, Array], Array]
@@ -50,20 +52,48 @@ class Formula:
         return lambda cells, points: self.evaluate(points)
 
     def evaluate(self, points: Array) -> Array:
+        """The values at points whose last axis holds the coordinates, if all are finite."""
         values = enclosure.evaluate(self.expression, points)
         if not np.isfinite(values).all():
             where = points[~np.isfinite(values)][0].tolist()
-            raise ProblemError(f"{self.name} is NaN or infinite at {where}.")
+            raise ProblemError(
+                f"{self.name} is NaN or infinite at {where}. Keep divisors away from zero, and "
+                "roots and logarithms within their domains, as in ufl.sqrt(ufl.max_value(a, 0))."
+            )
         return values
 
-    def doubt(self, vertices: Array) -> Array:
-        """How far it may stray from its samples on simplices that may hide a feature; else 0."""
-        found = enclosure.enclose(self.expression, vertices)
-        low, high = found.ends
-        with np.errstate(invalid="ignore"):
-            width = np.nan_to_num(high - low, nan=1e200, posinf=1e200)
-        return np.broadcast_to(np.where(found.rough, width, 0.0), vertices.shape[1:2])
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """Pickle the operations one by one: UFL's coordinates hold an element, which cannot be."""
+        nodes = {node: i for i, node in enumerate(unique_post_traversal(self.expression))}
+        steps: list[tuple] = []
+        for node in nodes:
+            if isinstance(node, classes.SpatialCoordinate):
+                steps.append((type(node), len(node)))
+            elif isinstance(node, classes.MultiIndex):
+                steps.append((type(node), *map(int, node)))
+            elif isinstance(node, classes.ConstantValue):
+                whole = isinstance(node, classes.IntValue)
+                steps.append((classes.ConstantValue, int(node) if whole else float(node)))
+            else:
+                steps.append((type(node), *(nodes[operand] for operand in node.ufl_operands)))
+        return _restored, (steps, self.name)
+
+
+def _restored(steps: list[tuple], name: str) -> Formula:
+    """The Formula that `Formula.__reduce__` took apart."""
+    nodes: list[Any] = []
+    for kind, *arguments in steps:
+        if kind is classes.SpatialCoordinate:
+            nodes.append(kind(affine_domain(*arguments)))
+        elif kind is classes.MultiIndex:
+            nodes.append(kind(tuple(map(classes.FixedIndex, arguments))))
+        elif kind is classes.ConstantValue:
+            nodes.append(ufl.as_ufl(*arguments))
+        else:
+            nodes.append(kind(*(nodes[i] for i in arguments)))
+    return Formula(nodes[-1], name)
 
 
 def expanded(expression: Any) -> Any:
+    """The same expression, with its derivatives taken and its tensors written out as scalars."""
     return expand_indices(remove_complex_nodes(expand_derivatives(expression)))

@@ -1,5 +1,6 @@
 """Conductivity and heat transfer coefficients, as sums of products with disjoint supports."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,17 +9,41 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.integrand import polynomial_degree
 from pgd_fenicsx.data.projection import Projector
+from pgd_fenicsx.data.standins import StandIn, cholesky, is_skew, stand_in
 from pgd_fenicsx.data.tables import Data, Factors
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Zone
-from pgd_fenicsx.mesh.simplices import Simplices, quadrature
+from pgd_fenicsx.mesh.simplices import Simplices, polynomials, quadrature
 from pgd_fenicsx.parallel import together, total
 
 
 @dataclass(frozen=True)
+class CoefficientBounds:
+    """What is proven, on each simplex, of one factor C of a coefficient and its stand-in C̃.
+
+    Attributes:
+        deviation: δ < 1, with (1 − δ) C̃ ⪯ C ⪯ (1 + δ) C̃ everywhere.
+        distortion: κ ≥ 1. The exact ∫ r·C̃⁻¹r and the rule's sum are within a factor κ of each
+            other, for every r whose degree is at most C̃'s plus (the rule's − EXTRA_DEGREE) / 2.
+        floor: A constant matrix below C, of shape (c, c, simplices); zero outside the support.
+    """
+
+    deviation: Array
+    distortion: Array
+    floor: Array
+
+    @cached_property
+    def ceiling(self) -> Array:
+        """A constant matrix above C⁻¹, of shape (c, c, simplices); zero outside the support."""
+        root = np.where(self.floor[0, 0] > 0, cholesky(self.floor)[1], 0.0)
+        return np.einsum("kin,kjn->ijn", root, root)
+
+
+@dataclass(frozen=True)
 class Block:
-    """The coefficient C(x) b(z) on part of a zone, and zero elsewhere.
+    """The polynomial stand-in C(x) b(z) of a coefficient on part of a zone, and zero elsewhere.
 
     The supports of a zone's blocks are disjoint, so the inverse is Σ C⁻¹(x) / b(z). Both factors
     are given at quadrature points, or at one point where they are constant in each cell.
@@ -29,6 +54,8 @@ class Block:
         profile: b, of shape (points, simplices).
         support: The in-plane simplices on which C is not zero.
         coupled: Which entries of C are not zero on some rank.
+        plane_bounds: How C differs from the true factor.
+        thickness_bounds: The same for b, as a 1 × 1 matrix.
     """
 
     zone: Zone
@@ -36,23 +63,14 @@ class Block:
     profile: Array
     support: Array
     coupled: Array
+    plane_bounds: CoefficientBounds
+    thickness_bounds: CoefficientBounds
 
     @cached_property
     def _roots(self) -> tuple[Array, Array]:
         """L and L⁻¹, for the Cholesky factor of C = L Lᵀ; NaN where there is none."""
-        size = len(self.matrix)
-        matrix = np.where(self.support, self.matrix, np.eye(size)[:, :, None, None])
-        root, inverse = np.zeros_like(matrix), np.zeros_like(matrix)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            for i in range(size):
-                for j in range(i + 1):
-                    rest = matrix[i, j] - (root[i, :j] * root[j, :j]).sum(axis=0)
-                    if i == j:
-                        rest = np.where(rest > 1e-13 * matrix[i, i], rest, np.nan)
-                    root[i, j] = np.sqrt(rest) if i == j else rest / root[j, j]
-                inverse[i, i] = 1 / root[i, i]
-                for j in range(i):
-                    inverse[i, j] = -(root[i, :i] * inverse[:i, j]).sum(axis=0) / root[i, i]
+        identity = np.eye(len(self.matrix))[:, :, None, None]
+        root, inverse = cholesky(np.where(self.support, self.matrix, identity))
         return root * self.support, inverse * self.support
 
     def root(self, inverse: bool) -> Array:
@@ -80,63 +98,121 @@ def sample_blocks(projector: Projector, data: Data, zone: Zone, degree: int) -> 
     """The blocks of a coefficient, at the points of the quadrature of `degree`, checked."""
     meshes = projector.meshes
     plane, thickness = meshes.factors(zone)
-    name = "The conductivity" if zone is Zone.VOLUME else "The heat transfer coefficient h"
     blocks = []
     for product in data.products():
         columns = {
             factors: column if column.ndim == 3 else column[:, None, None]
             for factors, column in product.in_plane.items()
         }
-        matrix = _sample(projector, meshes.comm, columns, plane, degree)
         layers = {product.thickness: product.profile[:, None, None]}
-        profile = _sample(projector, MPI.COMM_SELF, layers, thickness, degree)[0, 0]
+        x = _sample(projector, meshes.comm, columns, plane, degree)
+        z = _sample(projector, MPI.COMM_SELF, layers, thickness, degree)
         support = np.any([column.any(axis=(1, 2)) for column in columns.values()], axis=0)
-        transposed = matrix.swapaxes(0, 1)
-        coupled = total(meshes.comm, matrix.any(axis=(2, 3))) > 0
-        block = Block(zone, (matrix + transposed) / 2, profile, support[plane.labels], coupled)
+        coupled = total(meshes.comm, x.values.any(axis=(2, 3))) > 0
+        block = Block(
+            zone, x.values, z.values[0, 0], support[plane.labels], coupled, x.bounds, z.bounds
+        )
         active = product.profile[thickness.labels] > 0
-        skew = np.abs(matrix - transposed).max(axis=(0, 1)) > 1e-12 * np.abs(matrix).max(
-            axis=(0, 1)
-        )
-        faults = (
-            ("symmetric", skew.any(axis=0), active),
-            ("positive", np.isnan(block.root(False)).any(axis=(0, 1, 2)), active),
-            ("positive", block.support, active & (profile <= 0).any(axis=0)),
-        )
+        faults = [
+            *((wanted, rows, active) for wanted, rows in x.faults),
+            *((wanted, block.support, levels) for wanted, levels in z.faults),
+            ("positive", np.isnan(block.root(inverse=False)).any(axis=(0, 1, 2)), active),
+            ("positive", block.support, active & (block.profile <= 0).any(axis=0)),
+        ]
         with together(meshes.comm):
             for wanted, rows, levels in faults:
                 if rows.any() and levels.any():
                     place = meshes.describe(
                         zone, plane.labels[rows][0], thickness.labels[levels][0]
                     )
-                    raise ProblemError(f"{name} is not {wanted} in {place}. {_REMEDY[zone]}")
+                    raise ProblemError(_refusal(zone, wanted, place))
         blocks.append(block)
     return blocks
 
 
-_REMEDY = dict.fromkeys(Zone, "Use Neumann on a face or side that exchanges no heat.") | {
-    Zone.VOLUME: "It must be symmetric positive definite; for a void, use a small conductivity."
-}
+def _refusal(zone: Zone, wanted: str, place: str) -> str:
+    name = "The conductivity" if zone is Zone.VOLUME else "The heat transfer coefficient h"
+    if wanted == "bounded":
+        remedy = (
+            "Cap it with ufl.min_value, and keep divisors and the arguments of ln away from zero, "
+            "as in 1 / ufl.max_value(r, 1e-6)."
+        )
+    elif wanted == "symmetric":
+        remedy = "It must be symmetric positive definite."
+    elif zone is Zone.VOLUME:
+        remedy = (
+            "It must be symmetric positive definite, up to the edges of each cell, and not fall by "
+            "a factor of 1e13 within one. If it vanishes somewhere, as on an axis, add a small "
+            "floor, as in ufl.max_value(r, 1e-6), or cut that place out of the mesh."
+        )
+    else:
+        remedy = (
+            "Use Neumann on a face or side that exchanges no heat. If h vanishes only in places, "
+            "add a small floor, as in ufl.max_value(h, 1e-6)."
+        )
+    return f"{name} is not {wanted} in {place}. {remedy}"
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """One factor's stand-in as (c, c, points, simplices), and where it lacks a wanted property."""
+
+    values: Array
+    bounds: CoefficientBounds
+    faults: list[tuple[str, Array]]
 
 
 def _sample(
     projector: Projector, comm: MPI.Comm, columns: dict[Factors, Array], on: Simplices, degree: int
-) -> Array:
-    varies = any(factor.degree != 0 for factors in columns for factor in factors)
-    points, _ = quadrature(on.dim, degree if varies else 0)
+) -> _Samples:
+    varying = {factors for factors in columns if on.dim and polynomial_degree(factors) != 0}
     size = next(iter(columns.values())).shape[1]
-    values = np.zeros((size, size, len(points), len(on)))
+    values = np.zeros((size, size, 1, len(on)))
     for factors, column in columns.items():
+        if factors in varying:
+            continue
         scale = np.moveaxis(column, 0, -1)[:, :, None, on.labels]
         if not factors:
             values += scale
             continue
         rows, function = column.any(axis=(1, 2))[on.labels], projector.evaluator(factors)
         with together(comm):
-            values[..., rows] += scale[..., rows] * function(
-                on.cells[rows], on[rows].points(points)
+            values[..., rows] += scale[..., rows] * function.sample(
+                on[rows], quadrature(on.dim, 0)[0]
             )
-    return values
+    skew, values = is_skew(values[:, :, 0]), (values + values.swapaxes(0, 1)) / 2
+    bounds = CoefficientBounds(np.zeros(len(on)), np.ones(len(on)), values[:, :, 0])
+    faults = [("symmetric", skew)]
+    if varying:
+        points, _ = quadrature(on.dim, degree)
+        values = np.repeat(values, len(points), axis=2)
+        for rows, found in _stand_ins(projector, comm, columns, on):
+            values[..., rows] = polynomials(found.degree, points).T @ found.coefficients
+            bounds.deviation[rows], bounds.distortion[rows] = found.deviation, found.distortion
+            bounds.floor[..., rows], skew[rows] = found.floor, False
+            for wanted, faulty in found.faults.items():
+                if faulty.any():
+                    faults.append((wanted, np.bincount(rows, faulty, len(on)) > 0))
+    return _Samples(values, bounds, faults)
+
+
+def _stand_ins(
+    projector: Projector, comm: MPI.Comm, columns: dict[Factors, Array], on: Simplices
+) -> Iterator[tuple[Array, StandIn]]:
+    """The stand-ins where a factor varies, for each set of simplices that share their terms."""
+    used = np.array([column.any(axis=(1, 2)) for column in columns.values()]).T
+    patterns, groups = np.unique(used, axis=0, return_inverse=True)
+    for index, pattern in enumerate(patterns):
+        terms = [factors for factors, is_used in zip(columns, pattern, strict=True) if is_used]
+        if all(polynomial_degree(factors) == 0 for factors in terms):
+            continue
+        rows = np.flatnonzero(groups.ravel()[on.labels] == index)
+        functions = [projector.evaluator(factors) for factors in terms]
+        matrices = np.moveaxis(np.array([columns[key][on.labels[rows]] for key in terms]), 1, -1)
+        with together(comm):
+            found = stand_in(functions, matrices, on[rows]) if len(rows) else None
+        if found:
+            yield rows, found
 
 
 def mean_size(comm: MPI.Comm, matrix: Array, on: Simplices) -> float:

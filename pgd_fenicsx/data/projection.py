@@ -1,6 +1,6 @@
-"""Cellwise L² projection of data onto polynomials, with the size of what is left."""
+"""Cellwise L² projection of data onto polynomials, with proven bounds on what it leaves."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.data.composite import Integrand, project_by_patches
+from pgd_fenicsx.data.composite import Projected, project_by_patches
 from pgd_fenicsx.data.formulas import Evaluator
+from pgd_fenicsx.data.integrand import Integrand, polynomial_degree
 from pgd_fenicsx.data.tables import Data, Factor, Factors
 from pgd_fenicsx.mesh.meshes import Meshes, Zone
 from pgd_fenicsx.mesh.simplices import (
@@ -23,23 +24,25 @@ from pgd_fenicsx.parallel import together, total
 
 @dataclass(frozen=True)
 class Projection:
-    """A function on simplices.
+    """A function f on simplices, as a polynomial p on each and bounds on the rest.
 
     Attributes:
         dim: The dimension of the simplices.
-        degree: The degree of its polynomial part.
-        coefficients: That part, in `polynomials`: (polynomials, simplices).
-        remainder: On each simplex, a bound on the root mean square of the rest, which is
-            orthogonal to the polynomials that were asked for.
+        degree: The degree of p.
+        coefficients: p, in `polynomials`: (polynomials, simplices).
+        remainder: On each simplex, a bound on the root mean square of f − p.
+        error: The same for Πf − p, where Π is the exact projection that was asked for.
     """
 
     dim: int
     degree: int
     coefficients: Array
     remainder: Array
+    error: Array
 
     def __getitem__(self, rows: slice) -> "Projection":
-        return Projection(self.dim, self.degree, self.coefficients[:, rows], self.remainder[rows])
+        parts = self.coefficients[:, rows], self.remainder[rows], self.error[rows]
+        return Projection(self.dim, self.degree, *parts)
 
     def up_to(self, degree: int) -> Array:
         """The coefficients of the part up to `degree`, with zeros for any that are not stored."""
@@ -53,9 +56,15 @@ class Projection:
         return table.T @ self.coefficients[: len(table)]
 
     def beyond(self, degree: int) -> Array:
-        """The root mean square, on each simplex, of what is not of `degree`; all for -1."""
+        """A bound on the root mean square of f less the part of p up to `degree`; of f for -1.
+
+        f − p is orthogonal to the higher part of p, but for `error`.
+        """
         higher = self.coefficients[polynomial_count(self.dim, degree) if degree >= 0 else 0 :]
-        return np.sqrt((higher**2).sum(axis=0) + self.remainder**2)
+        squares = (higher**2).sum(axis=0)
+        if self.error.any():
+            squares += 2 * self.error * np.sqrt(squares)
+        return np.sqrt(squares + self.remainder**2)
 
 
 class Projector:
@@ -64,6 +73,7 @@ class Projector:
     def __init__(self, meshes: Meshes) -> None:
         self.meshes = meshes
         self._evaluators: dict[Factor, Evaluator] = {}
+        self._projected: dict[tuple, tuple[Simplices, Projected]] = {}
 
     def evaluator(self, factors: Factors) -> Integrand:
         """The product of some factors. What it returns does not communicate."""
@@ -78,59 +88,77 @@ class Projector:
         return [
             (
                 self.project(product.in_plane.items(), plane, degree, in_plane=True),
-                self.project([(product.thickness, product.profile)], thickness, degree, False),
+                self.project(
+                    [(product.thickness, product.profile)], thickness, degree, in_plane=False
+                ),
             )
             for product in data.products()
         ]
 
     def integrals(self, data: Data, zone: Zone) -> tuple[Array, Array]:
         """∫ data over each entry of the zone's table, and a bound on ∫ |data|."""
+        net, gross = np.zeros((2, *self.meshes.table_shape(zone)))
+        for x, z in self._by_label(data, zone, lambda p: (p.coefficients[0], p.beyond(-1))):
+            net += np.outer(x[0], z[0])
+            gross += np.outer(x[1], z[1])
+        return net, gross
+
+    def integral_errors(self, data: Data, zone: Zone) -> Array:
+        """Bounds on the errors of the integrals that `integrals` gives; 0 for polynomials."""
+        errors = np.zeros(self.meshes.table_shape(zone))
+        if all(polynomial_degree(x + z) is not None for x, z in data.tables):
+            return errors
+        for x, z in self._by_label(data, zone, lambda p: (p.coefficients[0], p.error)):
+            errors += np.outer(x[1], np.abs(z[0]) + z[1]) + np.outer(np.abs(x[0]), z[1])
+        return errors
+
+    def _by_label(
+        self, data: Data, zone: Zone, means: Callable[[Projection], tuple[Array, ...]]
+    ) -> Iterator[tuple[Array, Array]]:
+        """For each product, the integrals of its two factors' `means` over each of their labels."""
         shape, factors = self.meshes.table_shape(zone), self.meshes.factors(zone)
-        result = np.zeros((2, *shape))
         for pair in self.products(data, zone, 0):
             plane, thickness = (
-                [np.bincount(on.labels, on.size * v, n) for v in (p.coefficients[0], p.beyond(-1))]
-                for p, on, n in zip(pair, factors, shape, strict=True)
+                np.array([np.bincount(on.labels, on.size * mean, count) for mean in means(p)])
+                for p, on, count in zip(pair, factors, shape, strict=True)
             )
-            result += np.einsum("ka,kb->kab", total(self.meshes.comm, plane), thickness)
-        return result[0], result[1]
+            yield total(self.meshes.comm, plane), thickness
 
     def project(
         self, terms: Iterable[tuple[Factors, Array]], on: Simplices, degree: int, in_plane: bool
     ) -> Projection:
         """Project Σ column[label] · factors onto polynomials of `degree`."""
-        meshes, terms = self.meshes, list(terms)
-        own_degrees = [_degree(factors) if on.dim else 0 for factors, _ in terms]
+        terms, comm = list(terms), self.meshes.comm if in_plane else MPI.COMM_SELF
+        own_degrees = [polynomial_degree(factors) if on.dim else 0 for factors, _ in terms]
         degree = min(degree, max(degree if own is None else own for own in own_degrees))
         coefficients = np.zeros((polynomial_count(on.dim, degree), len(on)))
-        remainder = np.zeros(len(on))
+        remainder, error = np.zeros(len(on)), np.zeros(len(on))
         for (factors, column), own in zip(terms, own_degrees, strict=True):
             scale = column[on.labels]
             if not factors:
                 coefficients[0] += scale
                 continue
             rows, function = np.flatnonzero(scale), self.evaluator(factors)
-            comm = meshes.comm if in_plane else MPI.COMM_SELF
             if own is None:
-                part, rest = project_by_patches(comm, function, on[rows], degree)
+                # The key is alike on every rank. Keeping `on` keeps its id from being used again.
+                key = factors, id(on), (column != 0).tobytes(), degree
+                if key not in self._projected:
+                    self._projected[key] = on, project_by_patches(comm, function, on[rows], degree)
+                part = self._projected[key][1]
             else:
                 with together(comm):
-                    part, rest = _exact(function, on[rows], degree, own)
-            coefficients[:, rows] += scale[rows] * part
-            remainder[rows] += np.abs(scale[rows]) * rest
-        return Projection(on.dim, degree, coefficients, remainder)
+                    part = _exact(function, on[rows], degree, own)
+            coefficients[:, rows] += scale[rows] * part.coefficients
+            remainder[rows] += np.abs(scale[rows]) * part.remainder
+            error[rows] += np.abs(scale[rows]) * part.error
+        return Projection(on.dim, degree, coefficients, remainder, error)
 
 
-def _degree(factors: Factors) -> int | None:
-    degrees = [factor.degree for factor in factors]
-    return None if None in degrees else sum(degree or 0 for degree in degrees)
-
-
-def _exact(function: Evaluator, on: Simplices, degree: int, own: int) -> tuple[Array, Array]:
-    """Coefficients and remainder of a polynomial of degree `own`."""
+def _exact(function: Integrand, on: Simplices, degree: int, own: int) -> Projected:
+    """Project a polynomial of degree `own`."""
     points, weights = quadrature(on.dim, 2 * max(degree, own))
-    values, table = function(on.cells, on.points(points)), polynomials(degree, points)
-    coefficients = (table * weights) @ values
+    values, table = function.sample(on, points), polynomials(degree, points)
+    coefficients, zero = (table * weights) @ values, np.zeros(len(on))
     if own <= degree:
-        return coefficients, np.zeros(len(on))
-    return coefficients, np.sqrt(weights @ (values - table.T @ coefficients) ** 2)
+        return Projected(coefficients, zero, zero)
+    return Projected(coefficients, np.sqrt(weights @ (values - table.T @ coefficients) ** 2), zero)

@@ -63,10 +63,6 @@ class Snapshot:
 
         return evaluate
 
-    def doubt(self, vertices: Array) -> Array:
-        """A polynomial hides nothing from quadrature."""
-        return np.zeros(vertices.shape[1])
-
 
 def cellwise_degree(expression: Any) -> int | None:
     """The degree, in each affine cell, of an expression of Functions whose indices are expanded.

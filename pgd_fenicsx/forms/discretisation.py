@@ -8,10 +8,10 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.data.materials import sample_blocks
 from pgd_fenicsx.data.problem import Kind, Medium
 from pgd_fenicsx.data.projection import Projector
+from pgd_fenicsx.data.standins import EXTRA_DEGREE
 from pgd_fenicsx.forms.elements import element
 from pgd_fenicsx.forms.joints import flux_joints, pinned_joints
 from pgd_fenicsx.forms.operators import energy_terms, flux_channels, gradient_channels
-from pgd_fenicsx.forms.resolution import EXTRA_DEGREE
 from pgd_fenicsx.forms.spaces import Space
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.options import Options
