@@ -3,6 +3,7 @@ import io
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pgd_fenicsx as pgd
 from pgd_fenicsx import plot
 from pgd_fenicsx.plot import output, patches, plans
 from pgd_fenicsx.plot.view import View
+from pgd_fenicsx.solution.separable import Separable
 
 image = pytest.importorskip("matplotlib.image")
 pytest.importorskip("pyvista")
@@ -295,6 +297,19 @@ def test_a_surface_does_not_grow_with_the_product_of_the_meshes():
     meshes = laminated(16, 50).plate._meshes
     count = COMM.allreduce(sum(len(group.cells) for group in patches.skin(meshes)))
     assert count == 2 * 512 + 64 * 200
+
+
+def test_a_part_under_a_wider_one_is_seen_from_below(shared_path):
+    """Only the post, at the top of the colour scale, has the value 1."""
+    plate, fields = stack(3).plate, stack(3)._fields
+    regions = replace(fields.meshes.regions, body=fields.meshes.regions.body[:, [1, 1, 0]])
+    sides = replace(fields.meshes.sides, body=fields.meshes.sides.body[:, [1, 1, 0]])
+    meshes = replace(fields.meshes, regions=regions, sides=sides)
+    u = Separable(np.ones((len(meshes.cells), 1, 1)), (plate.z[1:] < 0.31)[:, None, None] * 1.0)
+    hanging = replace(stack(3), _make_fields=lambda: replace(fields, meshes=meshes, temperature=u))
+    picture = pixels(plot.temperature(hanging, shared_path / "u.png"))[:-100]
+    rows, columns = np.nonzero(colourful(picture))
+    assert picture[int(rows.mean()), int(columns.mean())] == colour("inferno", 1.0)
 
 
 def test_only_thin_plates_are_stretched():

@@ -25,7 +25,7 @@ class Scale:
     clipped: bool = False
 
     def colour_map(self) -> Any:
-        """Of a map for both signs, only the part that keeps its neutral colour at zero."""
+        """The colours of the scale. A map for both signs is cut so that zero stays neutral."""
         whole = matplotlib.colormaps[self.colours]
         if self.colours != _BOTH_SIGNS:
             return whole
@@ -34,7 +34,7 @@ class Scale:
 
 
 def full_scale(values: Array, colours: str) -> Scale:
-    """From the least value to the greatest, widened where they differ by rounding only."""
+    """A scale from the least value to the greatest, widened if they differ by rounding only."""
     low, high = _extremes(values)
     size = max(abs(low), abs(high))
     if high - low <= 1e-9 * size:

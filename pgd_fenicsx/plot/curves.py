@@ -68,7 +68,7 @@ def _point(at: Any, dim: int) -> Array:
         raise ProblemError(f"at must be a point {wanted} of the plane, not {at!r}.") from None
 
 
-def shade_layers(axes: Any, meshes: Meshes, named: bool) -> None:
+def shade_layers(axes: Any, meshes: Meshes, *, named: bool) -> None:
     """Mark the layers on axes whose vertical coordinate is z."""
     heights = interfaces(meshes)
     for low, high in zip(heights[1:-1:2], heights[2::2], strict=False):
@@ -96,7 +96,7 @@ def convergence(
         if not all(isinstance(s, Solution) and (s.goal or not goal) for s in others):
             kind = "Solutions, each solved for the goal" if goal else "Solutions"
             raise ProblemError(f"uniform must be a list of {kind}.")
-    runs = _by_mesh(solution.history, goal)
+    runs = _by_mesh(solution.history, goal=goal)
     ends = {"adaptive": [steps[-1] for steps in runs]}
     if others:
         ends["uniform"] = sorted((s.history[-1] for s in others), key=lambda step: sum(step.dofs))
@@ -105,22 +105,22 @@ def convergence(
 
     def draw(figure: Any) -> None:
         left, right = figure.subplots(1, 2, sharey=goal == goal_by_mode)
-        _draw_modes(left, _by_mesh(solution.history, goal_by_mode), goal_by_mode)
-        _draw_sizes(right, ends, goal)
+        _draw_modes(left, _by_mesh(solution.history, goal=goal_by_mode), goal=goal_by_mode)
+        _draw_sizes(right, ends, goal=goal)
         for axis in (left.yaxis, right.xaxis, right.yaxis):
             _plain_numbers(axis)
 
     return output.chart(comm, path, "convergence", (10.5, 4.4), draw)
 
 
-def _by_mesh(history: Sequence[Step], goal: bool) -> list[list[Step]]:
+def _by_mesh(history: Sequence[Step], *, goal: bool) -> list[list[Step]]:
     """For each mesh, the last step with each number of modes."""
     known = (step for step in history if step.goal is not None or not goal)
     by_mesh = groupby(known, lambda step: step.refinement)
     return [list({step.rank: step for step in steps}.values()) for _, steps in by_mesh]
 
 
-def _errors(steps: Sequence[Step], goal: bool) -> Array:
+def _errors(steps: Sequence[Step], *, goal: bool) -> Array:
     """The bound of each step, with NaN, which is not drawn, where a logarithm cannot show it."""
     errors = np.array(
         [s.goal.half_width if goal and s.goal else 100 * s.relative_error_bound for s in steps]
@@ -128,7 +128,7 @@ def _errors(steps: Sequence[Step], goal: bool) -> Array:
     return np.where((errors > 0) & np.isfinite(errors), errors, np.nan)
 
 
-def _draw_modes(axes: Any, runs: list[list[Step]], goal: bool) -> None:
+def _draw_modes(axes: Any, runs: list[list[Step]], *, goal: bool) -> None:
     from matplotlib import colormaps
 
     named = np.linspace(0, len(runs) - 1, _NAMED).round()
@@ -137,16 +137,16 @@ def _draw_modes(axes: Any, runs: list[list[Step]], goal: bool) -> None:
         steps = [step for step in steps if step.rank] or steps
         label = "{} × {}".format(*steps[0].cells) if index in named else None
         ranks = [step.rank for step in steps]
-        axes.plot(ranks, _errors(steps, goal), "o-", color=colour, markersize=4, label=label)
+        axes.plot(ranks, _errors(steps, goal=goal), "o-", color=colour, markersize=4, label=label)
     axes.set(xlabel="modes", ylabel=_MEASURES[goal], yscale="log", title="Enrichment on each mesh")
     axes.grid(which="both", color="0.9")
     axes.locator_params(axis="x", integer=True)
     axes.legend(title="cells", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _draw_sizes(axes: Any, curves: dict[str, list[Step]], goal: bool) -> None:
+def _draw_sizes(axes: Any, curves: dict[str, list[Step]], *, goal: bool) -> None:
     for (label, steps), style in zip(curves.items(), ("o-", "s--"), strict=False):
-        axes.plot([sum(step.dofs) for step in steps], _errors(steps, goal), style, label=label)
+        axes.plot([sum(step.dofs) for step in steps], _errors(steps, goal=goal), style, label=label)
     axes.set(xscale="log", yscale="log", title="Refinement")
     axes.set(xlabel="unknowns of one mode, on ω and I", ylabel=_MEASURES[goal])
     axes.tick_params(labelleft=True)

@@ -26,7 +26,7 @@ _ALONG = np.linspace(0, 1, 9)[:, None]
 
 @dataclass(frozen=True)
 class _Samples:
-    """Functions on one mesh: (cells, points, dim) points and (cells, i, points) values."""
+    """The factors of some modes on one mesh: (cells, points, dim) points and (cells, i, points) values."""
 
     points: Array
     values: Array
@@ -91,7 +91,8 @@ def _in_plane(
     return _Samples(gathered(comm, points), gathered(comm, values), triangles)
 
 
-def _draw_in_plane(axes: Any, samples: _Samples, index: int, signed: bool) -> None:
+def _draw_in_plane(axes: Any, samples: _Samples, index: int, *, signed: bool) -> None:
+    """Draw one in-plane factor, as a curve or in colours."""
     axes.locator_params(nbins=4)
     if samples.triangles is None:
         axes.plot(*samples.curve(index))
@@ -129,6 +130,7 @@ def meshes(solution: Solution, path: Target = None) -> Path | None:
 
 
 def _bars(count: int) -> dict[str, Any]:
+    """The style of a bar chart, with lines thin enough for so many bars."""
     return {"facecolor": "#9ecae1", "edgecolor": "#08306b", "linewidth": min(0.7, 30 / count**0.9)}
 
 

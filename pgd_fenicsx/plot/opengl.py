@@ -34,7 +34,7 @@ class Graphics(Enum):
 
 @cache
 def graphics() -> Graphics:
-    """Found by rendering an empty scene, once."""
+    """Find out what VTK can draw here, by rendering an empty scene once."""
     try:
         probe = subprocess.run(
             [sys.executable, "-P", "-c", _PROBE],

@@ -67,7 +67,7 @@ def level(meshes: Meshes, z: float, cells: Array, z_cells: Array | int) -> Patch
 def curtain(meshes: Meshes, segments: Array, cells: Array, layers: Array) -> Patches:
     """Segments of ω, of shape (segments, 2, d − 1), times the layers that a mask gives for each."""
     rows, z_cells = np.nonzero(layers[:, meshes.z_layers])
-    x, z = segments[rows][:, [0, 1, 0, 1]], meshes.z[z_cells[:, None] + [0, 0, 1, 1]]
+    x, z = segments[rows][:, [0, 1, 0, 1]], meshes.z[z_cells[:, None] + np.arange(4) // 2]
     return Patches(np.concatenate([x, z[:, :, None]], axis=2), cells[rows], z_cells)
 
 

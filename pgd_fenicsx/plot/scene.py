@@ -148,6 +148,7 @@ class Scene:
         plotter.add_mesh(pyvista.line_segments_from_points(ends), color=colour, lighting=False)
 
     def _add_ruler(self, plotter: Any, axis: int) -> None:
+        """Number an axis. The labels of pyvista's `show_bounds` overlap on a thin plate."""
         view, pixel = self.view, 1 / self._panel[2]
         ends, outwards = view.ruler(axis)
         (low, high), (start, end) = view.box[:, axis], view.place(ends)
