@@ -26,7 +26,7 @@ _ALONG = np.linspace(0, 1, 9)[:, None]
 
 @dataclass(frozen=True)
 class _Samples:
-    """The factors of some modes on one mesh: (cells, points, dim) points and (cells, i, points) values."""
+    """Factors of modes: (cells, points, dim) points and (cells, modes, points) values."""
 
     points: Array
     values: Array
