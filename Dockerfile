@@ -2,8 +2,7 @@
 # mkdir -p output
 # docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/output:/opt/pgd-fenicsx/output" pgd-fenicsx
 #
-# BASE is a Debian or Ubuntu image with dolfinx 0.9 or 0.11, or else one with no dolfinx whose
-# Python is 3.12 or later.
+# BASE is a Debian or Ubuntu image with dolfinx 0.9, 0.10 or 0.11, or with no dolfinx.
 ARG BASE=ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
 FROM ${BASE}
 USER root
@@ -15,12 +14,15 @@ RUN apt-get update \
         python3-venv \
     && rm -rf /var/lib/apt/lists/*
 
-# `run` uses the base's dolfinx, and installs the `binary` extra only if there is none.
+# `run` uses the base's dolfinx, and installs conda-forge's only if there is none.
 # The rest of the source comes afterwards, so that editing it does not repeat the installation.
 WORKDIR /opt/pgd-fenicsx
-COPY pyproject.toml run ./
+COPY environment.yml pyproject.toml run ./
+COPY scripts/make_venv.py scripts/
 COPY pgd_fenicsx/installation.py pgd_fenicsx/
-RUN touch README.md pgd_fenicsx/__init__.py && PYTHON=python3 PIP_NO_CACHE_DIR=1 ./run true
+RUN touch README.md pgd_fenicsx/__init__.py \
+    && PYTHON=python3 XDG_CACHE_HOME=/tmp/downloads ./run true \
+    && rm -rf /tmp/downloads
 COPY . .
 
 # The home folder holds the compiled forms. It is open to all, for the sake of `--user`.

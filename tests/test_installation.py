@@ -1,4 +1,4 @@
-"""Importing the package without a usable FEniCSx gives one message, which names the remedy."""
+"""Without a usable FEniCSx, importing the package and `run` each name the cause and the remedy."""
 
 import os
 import shutil
@@ -40,7 +40,7 @@ def write(folder, files):
 
 
 def execute(command, folder, **environment):
-    environment = os.environ | {"PYTHONPATH": str(folder)} | environment
+    environment = os.environ | {"PYTHONPATH": str(folder), "PGD_FENICSX": ""} | environment
     return subprocess.run(
         command, cwd=folder, env=environment, capture_output=True, text=True, timeout=60
     )
@@ -82,32 +82,61 @@ def test_newer_versions_get_a_warning(tmp_path, version):
 @pytest.fixture
 def checkout(tmp_path):
     """What `run` needs of a checkout, before its first use."""
-    (tmp_path / "pgd_fenicsx").mkdir()
-    for name in ("run", "pyproject.toml", "pgd_fenicsx/installation.py"):
+    names = "run", "environment.yml", "pyproject.toml", "pgd_fenicsx/installation.py"
+    for name in (*names, "scripts/make_venv.py"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
         shutil.copy(ROOT / name, tmp_path / name)
     return tmp_path
 
 
+def refusal(checkout, **environment):
+    """The lines of a `run` that fails, and leaves no .venv behind."""
+    done = execute(["./run", "true"], checkout, **environment)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "Traceback" not in done.stderr
+    assert not os.path.lexists(checkout / ".venv")
+    return done.stderr.splitlines()
+
+
 def test_run_installs_nothing_for_an_interpreter_with_another_fenicsx(checkout):
     write(checkout, USABLE | {"dolfinx.py": "__version__ = '0.8.0'"})
-    done = execute(["./run", "true"], checkout, PYTHON=sys.executable)
-    assert done.returncode == 1
-    (message,) = done.stderr.splitlines()
+    (message,) = refusal(checkout, PYTHON=sys.executable)
     assert "dolfinx 0.8.0 is not supported" in message
-    assert not (checkout / ".venv").exists()
 
 
-def test_run_says_what_is_missing(checkout):
-    done = execute(["./run", "true"], checkout, PYTHON=shutil.which("false"))
-    assert done.returncode == 1
-    (message,) = done.stderr.splitlines()
-    assert "usable FEniCSx" in message
-    assert "Dockerfile" in message
+@pytest.mark.parametrize("variable", ["PYTHON", "PGD_FENICSX"])
+def test_run_names_a_setting_that_it_cannot_use(checkout, variable):
+    (message,) = refusal(checkout, **{variable: "nonsense"})
+    assert variable in message
+    assert "nonsense" in message
 
 
-def test_run_keeps_an_environment_that_it_did_not_make(checkout):
+def test_run_tries_conda_then_rattler_then_the_wheel(checkout):
+    write(checkout, {"bin/micromamba": '#!/bin/sh\nprintf "%s\\n" "$@" >arguments; exit 1'})
+    (checkout / "bin/micromamba").chmod(0o755)
+    lines = refusal(
+        checkout,
+        PYTHON=shutil.which("false"),
+        PATH=os.pathsep.join([str(checkout / "bin"), os.environ["PATH"]]),
+        XDG_DATA_HOME=str(checkout),
+        PIP_CONFIG_FILE=os.devnull,
+        PIP_FIND_LINKS=str(checkout / "bin"),
+        PIP_NO_INDEX="1",
+    )
+    *_, conda, rattler, wheel = (line for line in lines if line.startswith("run: "))
+    assert "with micromamba" in conda
+    assert "with py-rattler" in rattler
+    assert "the wheel" in wheel
+    assert "Dockerfile" in wheel
+    arguments = (checkout / "arguments").read_text().splitlines()
+    assert {"--override-channels", "conda-forge", "mpich", "petsc * real*"} <= set(arguments)
+    assert "nodefaults" not in arguments
+
+
+@pytest.mark.parametrize("wanted", ["", "wheel", "conda-forge"])
+def test_run_keeps_an_environment_that_it_did_not_make(checkout, wanted):
     write(checkout, {".venv/pyvenv.cfg": "mine"})
-    done = execute(["./run", "true"], checkout)
+    done = execute(["./run", "true"], checkout, PGD_FENICSX=wanted)
     assert done.returncode == 1
     assert "was not made by this script" in done.stderr
     assert (checkout / ".venv" / "pyvenv.cfg").read_text() == "mine"
