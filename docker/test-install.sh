@@ -4,7 +4,7 @@
 #
 #   docker/test-install.sh [PAGE]    the example is the first Python block of PAGE (README.md)
 #
-# PYTHON names the interpreter, 3.12 or later. By default it is the one that ./run uses.
+# PYTHON names the interpreter, 3.12 or later and without FEniCSx beside it (default: python3).
 set -eu
 root=$(CDPATH='' cd -- "$(dirname -- "$0")/.." && pwd)
 page=${1:-$root/README.md}
@@ -14,7 +14,7 @@ fail() { echo "test-install: $*" >&2; exit 1; }
 [ -f "$page" ] || fail "$page is not a file."
 example=$(awk '/^```/ && found { exit } found; /^```python/ { found = 1 }' "$page")
 [ -n "$example" ] || fail "$page has no Python block."
-python=${PYTHON:-$("$root/run" python -c 'import sys; print(sys.executable)')}
+python=${PYTHON:-python3}
 "$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' ||
     fail "the FEniCSx wheel needs Python 3.12 or later: set PYTHON."
 unset PYTHONPATH
