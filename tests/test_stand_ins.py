@@ -107,6 +107,12 @@ def test_an_integral_over_triangles_is_within_its_bound(function, exact, accurac
     assert gross >= exact * (1 - 1e-14)
 
 
+def test_a_load_that_only_touches_the_plate_is_accepted():
+    outside = pgd.Separated(lambda x: ufl.conditional(x[0] ** 2 + x[1] ** 2 > 2, 1, 0))
+    projector, data = read(cases.square(2), outside)
+    assert projector.integrals(data, Zone.VOLUME)[1].sum() < 1e-9
+
+
 def test_a_function_times_a_formula_is_enclosed():
     mesh = cases.square(2)
     square = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 2)))
@@ -230,6 +236,14 @@ def test_a_thin_feature_is_inside_the_deviation():
     (deviation,), stand_in = block.thickness_bounds.deviation, block.profile.mean()
     assert max(1 / stand_in - 1, 1 - 1 / 1.001 / stand_in) <= deviation + 1e-15 < 1.1e-3
     assert block.thickness_bounds.ceiling.item() >= 1.001 - 1e-15
+
+
+@pytest.mark.parametrize("least", [1e-3, 2e-3, 3e-3, 7e-3])
+def test_the_ceiling_holds_at_a_jump_of_great_contrast(least):
+    k = pgd.Separated(thickness=lambda z: ufl.conditional(z * z < 0.3, least, 1e9))
+    bounds = block_of(cases.line(2), k)[2].thickness_bounds
+    assert 1 <= bounds.ceiling.item() * least < 2
+    assert bounds.deviation.item() < 1
 
 
 def test_a_constant_stands_for_itself():

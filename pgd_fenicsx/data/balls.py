@@ -155,7 +155,9 @@ def where(condition: Array, first: Ball, second: Ball) -> Ball:
 
 def either(first: Ball, second: Ball, gap_low: Array, gap_high: Array) -> Ball:
     """A function that switches between two, and exceeds the second by gap_low to gap_high."""
-    mixed = second + between(gap_low, gap_high)
+    # The sum cancels if the first is much the smaller, and must not then narrow the range.
+    rounding = 4 * EPS * (gap_high - gap_low)
+    mixed = second + between(gap_low - rounding, gap_high + rounding)
     return mixed.within(np.minimum(first.low, second.low), np.maximum(first.high, second.high))
 
 

@@ -65,7 +65,9 @@ def project_by_patches(
             )
             _require_bounded(function, patches, found)
             result = _project(function, patches, found, degree)
-            sums[:] = _shortfall(patches, found).sum(), patches.size @ found.typical
+            # A function that vanishes but for a set of measure zero has a size, though no mass.
+            least = 1e-8 * found.largest.max() * on.size.sum()
+            sums[:] = _shortfall(patches, found).sum(), patches.size @ found.typical + least
     unknown, mass = total(comm, sums)
     if unknown > _USELESS * mass:
         raise ProblemError(
