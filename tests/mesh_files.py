@@ -186,7 +186,8 @@ ABAQUS = b"""\
 *Element, type=DC2D4
  7, 12, 13,
  23, 22
-*Element, type=DC2D3, elset=Copper
+*Element, type=DC2D3,
+ elset=Copper
  1, 11, 12, 22
  3, 11, 22, 21
 *Nset, nset=copper

@@ -44,6 +44,7 @@ def samples(folder):
         (folder / name).write_bytes(data)
     cells, tags = [("triangle", TRIANGLES), ("quad", QUADS)], {"cell_tags": [[2, 2], [3]]}
     options = {"a.vtu": {}, "a.med": {}, "meshio.msh": {}, "a.xdmf": {"data_format": "XML"}}
+    options["text.vtu"] = {"binary": False}
     for name, chosen in options.items():
         meshio.Mesh(IN_SPACE, cells, cell_data=tags).write(folder / name, **chosen)
     return [folder / name for name in [*files, *options]]

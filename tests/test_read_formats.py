@@ -56,6 +56,11 @@ def test_a_node_set_is_a_side_only_where_it_runs_along_the_boundary(shared_path)
         read(shared_path / "a.inp", SQUARE + b"*NSET, NSET=left\n1, 4, 5")
 
 
+def test_abaqus_nodes_that_have_lost_their_elements_draw_a_warning(shared_path):
+    with pytest.warns(UserWarning, match="1 of the file's nodes are in no element"):
+        read(shared_path / "a.inp", SQUARE[: SQUARE.index(b"3, 3, 4")])
+
+
 @pytest.mark.parametrize("nodes", [b"1, 2, 3", b"1, 3, 2"], ids=["Abaqus", "meshio"])
 def test_the_middle_node_of_an_abaqus_line(shared_path, nodes):
     text = b"*NODE\n1, 0, 0\n2, 0, 1\n3, 0, 2\n*ELEMENT, TYPE=T2D3\n1, " + nodes
@@ -70,7 +75,8 @@ def test_the_middle_node_of_an_abaqus_line(shared_path, nodes):
         (SQUARE + b"*ELSET, ELSET=a\n9", "element 9"),
         (SQUARE + b"*NSET, NSET=a\nb", "set 'b'"),
         (SQUARE + b"*INCLUDE, INPUT=b.inp", r"b\.inp, which is missing"),
-        (ABAQUS + b"*Instance, name=Strip-2, part=Strip", "several parts"),
+        (ABAQUS + b"*Instance, name=Strip-2, part=Strip\n*End Instance", "several parts"),
+        (ABAQUS[: ABAQUS.index(b" 3, 11")], "PART has no end"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -129,6 +135,12 @@ def test_a_polygon_that_is_not_convex_and_has_straight_corners(shared_path):
     outline = [(0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2), (0, 1)]
     mesh = meshio.Mesh(np.pad(np.array(outline, float), ((0, 0), (0, 1))), {"polygon": [range(8)]})
     assert_sizes(through_meshio(shared_path / "a.vtu", mesh), {None: 3}, {None: 8})
+
+
+@pytest.mark.parametrize("options", [{"binary": False}, {"compression": None}], ids=str)
+def test_a_vtu_file_without_compression(shared_path, options):
+    plate = through_meshio(shared_path / "a.vtu", meshio.Mesh(IN_SPACE, CELLS), **options)
+    assert_sizes(plate, {None: 3}, {None: 8})
 
 
 def test_a_vtu_file_of_several_pieces(shared_path):

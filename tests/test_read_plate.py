@@ -173,6 +173,13 @@ def test_one_part_of_a_split_mesh_is_refused(shared_path, form, part):
         pgd.read_plate(path, LAYERS)
 
 
+def test_a_surface_without_elements_draws_a_warning(shared_path):
+    with pytest.warns(UserWarning, match=r"entities \[2\] are in a physical group"):
+        read(shared_path, Model(CORNERS, [*TRIANGLE, ("quad", [], [4])]))
+    with pytest.warns(UserWarning, match="holds only lines"):
+        read(shared_path, Model(CORNERS, [("line", [[0, 2]], [1]), ("quad", [], [])]))
+
+
 def test_a_renamed_first_part_draws_a_warning(shared_path):
     path = written(shared_path / "a.msh", gmsh_bytes(STRIP, "2.2", partitions=(1,)))
     with pytest.warns(UserWarning, match="of a split mesh"):

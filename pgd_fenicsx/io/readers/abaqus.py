@@ -118,8 +118,10 @@ def _lines(path: Path) -> Iterator[str]:
 
 
 def _keywords(path: Path) -> list[_Keyword]:
-    keywords, lines = [_Keyword("HEADING", {}, [])], _lines(path)
-    for line in lines:
+    keywords = [_Keyword("HEADING", {}, [])]
+    # A keyword line that ends in a comma goes on in the next.
+    text = re.sub(r"(?m)^(\*.*,)\n(?=[A-Za-z][\w ]*=)", r"\1", "\n".join(_lines(path)))
+    for line in text.split("\n"):
         if not line.startswith("*"):
             fields = line.rstrip(", \t").split(",")
             keywords[-1].rows.append([entry.strip(' \t"') for entry in fields])
@@ -133,6 +135,9 @@ def _keywords(path: Path) -> list[_Keyword]:
 
 def _require_plain_mesh(keywords: list[_Keyword]) -> None:
     names = [keyword.name for keyword in keywords]
+    for name in ("PART", "INSTANCE", "ASSEMBLY"):
+        if names.count(name) > names.count("END" + name):
+            raise EOFError(f"its *{name} has no end")
     turned = any(keyword.name == "INSTANCE" and len(keyword.rows) > 1 for keyword in keywords)
     if names.count("PART") > 1 or names.count("INSTANCE") > 1 or turned:
         raise ProblemError(
@@ -260,10 +265,12 @@ def _ends_first(points: Array, lines: Array) -> Array:
 
 def _warn_of_unused_nodes(contents: Contents) -> None:
     """The format states no counts, so nothing else shows that elements were lost."""
-    used = [*(block.nodes.ravel() for block in contents.blocks), *contents.node_sets.values()]
-    unused = len(np.unique(contents.points, axis=0)) - len(np.unique(np.concatenate(used)))
+    used = np.concatenate([block.nodes.ravel() for block in contents.blocks])
+    references = [nodes for nodes in contents.node_sets.values() if not np.isin(nodes, used).any()]
+    accounted = np.unique(np.concatenate([used, *references]))
+    unused = len(np.unique(contents.points, axis=0)) - len(accounted)
     if unused > 0:
         warn(
-            f"{unused} of the file's nodes are in no element and no set. If the file was cut "
+            f"{unused} of the file's nodes are in no element. If the file was cut "
             "short, part of the plate is missing."
         )

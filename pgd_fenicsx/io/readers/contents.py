@@ -43,6 +43,10 @@ class Elements:
     groups: tuple[Name, ...] = ()
     data: dict[str, Array] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.nodes.shape[1] < self.corners:
+            raise ValueError("it has elements with fewer nodes than corners")
+
     @property
     def dim(self) -> int:
         return min(self.corners - 1, 2)

@@ -48,7 +48,7 @@ _NODE_COUNTS = {
 _VOLUME_TYPES = {*range(4, 8), *range(11, 15), *range(17, 20), *range(29, 34), *range(90, 133)}
 
 _SECTION = re.compile(rb"(?<![^\r\n])[ \t]*\$(\w+)[ \t]*(?:\r\n|\r|\n|\Z)")
-_NAME = re.compile(r'(\d)\s+(-?\d+)\s+"?(.*?)"?')
+_NAME = re.compile(r'(?:(\d)\s+)?(-?\d+)\s+"?(.*?)"?')
 # What a group is renamed to, in each partition, with Mesh.PartitionOldStyleMsh2 = 0.
 _PARTITION_NAME = re.compile(r"_part\{([\d,]+)\}_physical\{(-?\d+)\}_dim\{\d\}")
 _SAVE_WHOLE = "Save the mesh whole (Mesh.PartitionSplitMeshFiles = 0): it is divided as it is read."
@@ -85,12 +85,12 @@ def read_gmsh(path: Path) -> Contents:
     """The nodes and the elements, whose groups are physical names and tags."""
     sections = _sections(unmarked(path.read_bytes()))
     form = _format(sections["MeshFormat"][0])
-    if not (sections["Nodes"] or sections["ParametricNodes"]) or not sections["Elements"]:
-        raise ProblemError("The file lacks its $Nodes or its $Elements. Mesh it and save it again.")
     if form.version == "2":
         nodes, blocks = [*_nodes_2(sections, form)], _elements_2(sections, form, path)
     else:
         nodes, blocks = [*_nodes_4(sections, form)], _elements_4(sections, form)
+    if not nodes or not blocks:
+        raise ProblemError("The file lacks its $Nodes or its $Elements. Mesh it and save it again.")
     tags, points = map(np.concatenate, zip(*nodes, strict=True))
     numbering, names = Numbering(tags.ravel(), points), _physical_names(sections)
     return Contents(
@@ -144,7 +144,9 @@ def _physical_names(sections: Sections) -> dict[tuple[int, int], str]:
         found = [match.groups() for match in map(_NAME.fullmatch, lines) if match]
         if not int(count) == len(lines) == len(found):
             raise ValueError(f"$PhysicalNames announces {count} names, and has {len(found)}")
-        names |= {(int(dim), abs(int(tag))): name for dim, tag, name in found if name}
+        # Format 2.0 states no dimension.
+        for dims, tag, name in found:
+            names |= {(int(dim), abs(int(tag))): name for dim in dims or "012" if name}
     return names
 
 
@@ -328,6 +330,12 @@ def _require_whole_4(
         raise ProblemError(
             f"The file holds only {len(held)} of the {partition_count} parts of a split mesh. "
             + _SAVE_WHOLE
+        )
+    bare = [key[1] for key in cells.keys() - meshed if cells[key].physical_tags]
+    if bare and meshed and not partition_count:
+        warn(
+            f"The model's entities {sorted(bare)} are in a physical group, but the file has no "
+            "elements on them, so the plate lacks them. Check that gmsh meshed them."
         )
     if dim == 1 and any(key[0] == 2 for key in entities):
         warn(

@@ -65,7 +65,14 @@ def meshio_format(path: Path) -> str | None:
 
 
 def read_other(path: Path, module: str) -> Contents:
-    """Read a file in a process of its own, whose time and memory follow the file's size."""
+    """A file in the format of one of meshio's modules."""
+    with path.open("rb") as file:
+        sets_as_data = b"written by meshio" in file.read(200)
+    return with_tags(_contents(_read_apart(path, module), sets_as_data=sets_as_data))
+
+
+def _read_apart(path: Path, module: str) -> Any:
+    """meshio's mesh, read in a process whose time and memory follow the file's size."""
     size = path.stat().st_size
     seconds, memory = 10 + size // 10**5, 2**30 + 200 * size
     with tempfile.TemporaryDirectory() as folder:
@@ -79,9 +86,7 @@ def read_other(path: Path, module: str) -> Contents:
         complaints = run.stderr.decode(errors="replace").strip()
         if run.returncode or "cannot handle" in complaints:
             raise ValueError(f"meshio says: {complaints.splitlines()[-1:]}")
-        mesh = pickle.loads(result.read_bytes())
-    with path.open("rb") as file:
-        return with_tags(_contents(mesh, sets_as_data=b"written by meshio" in file.read(200)))
+        return pickle.loads(result.read_bytes())
 
 
 def read_vtu(path: Path) -> Contents:
@@ -110,8 +115,11 @@ def _pieces(data: bytes, *, alone: bool) -> Iterator[Contents]:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "piece.vtu")
             path.write_bytes(head + piece[0] + data[pieces[-1].end() :])
-            with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-                mesh = meshio.vtu.read(path)
+            if _has_sound_offsets(piece[0], compressed=b"compressor=" in head):
+                with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+                    mesh = meshio.vtu.read(path)
+            else:
+                mesh = _read_apart(path, "vtu")
         if sum(map(len, mesh.cells)) != count:
             raise ProblemError(
                 "The file is damaged, or has cells that meshio cannot read, such as strips. Save "
@@ -121,6 +129,19 @@ def _pieces(data: bytes, *, alone: bool) -> Iterator[Contents]:
         if alone and len(pieces) == 1 and any(np.any(flags) for flags in ghosts):
             raise ProblemError("The file holds only one part of a split mesh. Read the .pvtu file.")
         yield _contents(mesh, sets_as_data=b"created by meshio" in head)
+
+
+def _has_sound_offsets(piece: bytes, *, compressed: bool) -> bool:
+    """Whether the offsets of a piece's cells, which meshio trusts, are known to be undamaged."""
+    cells = ElementTree.fromstring(piece).findall("Cells/DataArray")
+    arrays = {array.get("Name"): array for array in cells}
+    if any(array.get("format", "ascii") != "ascii" for array in cells):
+        # Compressed data has a checksum.
+        return compressed
+    offsets, nodes = ((arrays[name].text or "").split() for name in ("offsets", "connectivity"))
+    if int(offsets[-1]) != len(nodes) or np.diff([0, *map(int, offsets)]).min() < 0:
+        raise ValueError("the offsets of its cells do not fit their nodes")
+    return True
 
 
 def _contents(mesh: Any, *, sets_as_data: bool) -> Contents:

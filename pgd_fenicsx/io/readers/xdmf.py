@@ -65,7 +65,9 @@ def read_xdmf(path: Path, mesh_points: Array | None = None) -> Contents:
     meshes = _sharing_points([m for grid in grids for m in _read(document, grid)], mesh_points)
     dim = max((mesh.dim for mesh in meshes), default=0)
     count = sum(mesh.dim == dim for mesh in meshes)
-    if count != 1:
+    if not meshes:
+        raise ProblemError(f"{path} is damaged, or holds no mesh. Write the mesh to it.")
+    if count > 1:
         raise ProblemError(
             f"{path} holds {count} meshes. Write one mesh and its tags to a file of their own."
         )
@@ -80,7 +82,7 @@ def _read(document: Document, grid: Element) -> list[Contents]:
     """What a grid holds. Those that state no nodes have an empty array of points."""
     kind, members = option(grid, "GridType", default="uniform"), document.children(grid, "Grid")
     if kind == "uniform":
-        return [_uniform(document, grid)]
+        return [_uniform(document, grid)] if document.children(grid, "Topology") else []
     if kind not in ("collection", "tree"):
         raise ProblemError(
             f"The file has a grid of type {kind!r}. Write the mesh as a uniform one."
@@ -130,11 +132,11 @@ def _uniform(document: Document, grid: Element) -> Contents:
     data = {}
     for attribute in document.children(grid, "Attribute"):
         scalar = option(attribute, "AttributeType", "Type", default="scalar") == "scalar"
-        if scalar and option(attribute, "Center") == "cell":
+        if count and scalar and option(attribute, "Center") == "cell":
             values = document.arrays(attribute)[0].ravel()
-            if len(values) != count:
+            if len(values) % count:
                 raise ValueError(f"it has {len(values)} values for {count} cells")
-            data[attribute.get("Name", "")] = values
+            data[attribute.get("Name", "")] = values.reshape(count, -1)
     blocks = [
         replace(part.block, data={name: values[part.numbers] for name, values in data.items()})
         for part in parts
