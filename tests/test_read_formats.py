@@ -143,6 +143,21 @@ def test_a_vtu_file_without_compression(shared_path, options):
     assert_sizes(plate, {None: 3}, {None: 8})
 
 
+def test_a_vtu_file_as_vtk_writes_it(shared_path):
+    def write():
+        from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
+
+        meshio.Mesh(IN_SPACE, CELLS, cell_data={"tags": [[1, 1], [2]]}).write(shared_path / "a.vtu")
+        reader, writer = vtkXMLUnstructuredGridReader(), vtkXMLUnstructuredGridWriter()
+        reader.SetFileName(str(shared_path / "a.vtu"))
+        writer.SetInputConnection(reader.GetOutputPort())
+        writer.SetFileName(str(shared_path / "b.vtu"))
+        writer.Write()
+
+    on_first_rank(write)
+    assert_sizes(pgd.read_plate(shared_path / "b.vtu", LAYERS), {None: 3, 1: 1, 2: 2}, {None: 8})
+
+
 def test_a_vtu_file_of_several_pieces(shared_path):
     def write():
         texts = []

@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import redirect_stderr, redirect_stdout
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -85,7 +86,11 @@ def _read_apart(path: Path, module: str) -> Any:
         )
         complaints = run.stderr.decode(errors="replace").strip()
         if run.returncode or "cannot handle" in complaints:
-            raise ValueError(f"meshio says: {complaints.splitlines()[-1:]}")
+            cause = complaints.rpartition("\n")[2]
+            raise ProblemError(
+                f"The file is damaged, or has something that meshio cannot read ({cause}). Copy "
+                "it again, or save it in another format."
+            )
         return pickle.loads(result.read_bytes())
 
 
@@ -103,6 +108,7 @@ def read_vtu(path: Path) -> Contents:
 
 def _pieces(data: bytes, *, alone: bool) -> Iterator[Contents]:
     """meshio keeps only the last piece of a file, so it gets them one at a time."""
+    data = _inlined(data)
     meshio, pieces = optional("meshio", _PURPOSE), list(_PIECE.finditer(data))
     if not pieces:
         raise ValueError("it has no piece of an unstructured grid")
@@ -129,6 +135,26 @@ def _pieces(data: bytes, *, alone: bool) -> Iterator[Contents]:
         if alone and len(pieces) == 1 and any(np.any(flags) for flags in ghosts):
             raise ProblemError("The file holds only one part of a split mesh. Read the .pvtu file.")
         yield _contents(mesh, sets_as_data=b"created by meshio" in head)
+
+
+def _inlined(data: bytes) -> bytes:
+    """The file with its appended base64 data, VTK's default, moved into the arrays.
+
+    meshio decodes past the end of an appended array, which fails on recent versions of Python.
+    """
+    if not re.search(rb"<AppendedData[^>]*base64", data):
+        return data
+    root = ElementTree.fromstring(data)
+    (appended,) = root.findall("AppendedData")
+    text = (appended.text or "").strip().removeprefix("_")
+    arrays = root.findall(".//*[@format='appended']")
+    starts = sorted({int(array.attrib["offset"]) for array in arrays})
+    ends = dict(pairwise([*starts, len(text)]))
+    for array in arrays:
+        start = int(array.attrib.pop("offset"))
+        array.attrib["format"], array.text = "binary", text[start : ends[start]]
+    root.remove(appended)
+    return ElementTree.tostring(root)
 
 
 def _has_sound_offsets(piece: bytes, *, compressed: bool) -> bool:
