@@ -12,13 +12,13 @@ from pgd_fenicsx.installation import require_fenicsx as _require_fenicsx
 _require_fenicsx()
 
 from pgd_fenicsx.adapt.history import Step
-from pgd_fenicsx.bounds.goal import Interval
+from pgd_fenicsx.certificate.goal import Interval
 from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, SolverError
 from pgd_fenicsx.io.mesh_file import read_plate
 from pgd_fenicsx.model.diffusion import Diffusion
 from pgd_fenicsx.model.drawing import draw_plate
 from pgd_fenicsx.model.goals import BoundaryFlux, Goal, Integral, Mean, MeanGradient
-from pgd_fenicsx.model.parts import Bottom, Side, Top, Volume
+from pgd_fenicsx.model.parts import Bottom, Interface, Side, Top, Volume
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.model.values import Dirichlet, Neumann, Robin, Separated, Total
 from pgd_fenicsx.options import Options
@@ -41,6 +41,7 @@ __all__ = [
     "Dirichlet",
     "Goal",
     "Integral",
+    "Interface",
     "Interval",
     "Layer",
     "Mean",

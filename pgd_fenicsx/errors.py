@@ -26,3 +26,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class LimitError(Exception):
+    """A solve cannot go on, for the reason given. It ends with its best answer so far."""

@@ -42,12 +42,17 @@ class Options:
         max_refinements: The most refinement steps; 0 keeps the meshes.
         max_dofs: The most unknowns, of one temperature mode and one flux mode together, that
             refinement may lead to. One in the thickness counts as 200.
+        max_memory: The most bytes that a solve may plan to use, on all ranks together; 70 % of the
+            machines' memory if None.
+        engine: "modes" adds one product at a time, "layerwise" solves for all thickness unknowns at
+            once, and "auto" chooses on each pair of meshes.
         algorithm: "tuned", or "published" for the article's.
         fixed_point_tolerance: The article's ε_FP, for "published".
         max_fixed_point_steps: The most fixed-point steps for one mode.
         stagnation: The article's ε_M, for "published".
         marking: The article's λ, for "published".
         petsc_prefix: PETSc options with this prefix override the choice of in-plane solver.
+        interruptible: Whether Ctrl-C ends a solve with its best answer so far, once it has one.
         progress: Whether to show live progress when standard error is a terminal.
     """
 
@@ -56,6 +61,8 @@ class Options:
     max_modes: int = 150
     max_refinements: int = 60
     max_dofs: int = 2_000_000
+    max_memory: float | None = None
+    engine: str = "auto"
     algorithm: str = "tuned"
     fixed_point_tolerance: float = 1e-4
     max_fixed_point_steps: int = 100
@@ -63,6 +70,7 @@ class Options:
     marking: float = 0.5
     petsc_prefix: str = "pgd_"
     progress: bool = True
+    interruptible: bool = False
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {
@@ -79,6 +87,14 @@ class Options:
                 raise ProblemError(f"{name} must lie between 0 and 1, not {getattr(self, name)}.")
         if self.algorithm not in ("tuned", "published"):
             raise ProblemError(f'algorithm must be "tuned" or "published", not {self.algorithm!r}.')
+        if self.engine not in ("auto", "modes", "layerwise"):
+            raise ProblemError(
+                f'engine must be "auto", "modes" or "layerwise", not {self.engine!r}.'
+            )
+        if (self.algorithm, self.engine) == ("published", "layerwise"):
+            raise ProblemError('The published algorithm adds modes. Leave out engine="layerwise".')
+        if self.max_memory is not None:
+            checked["max_memory"] = real_number("max_memory", self.max_memory, 1)
         if not isinstance(self.petsc_prefix, str) or not self.petsc_prefix.isidentifier():
             raise ProblemError(f'petsc_prefix must be like "pgd_", not {self.petsc_prefix!r}.')
         for name, value in checked.items():

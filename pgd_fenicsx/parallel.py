@@ -244,6 +244,10 @@ class Layout:
         self.global_size = index_map.size_global * block
         self._map, self._block = index_map, block
 
+    def widened(self, width: int) -> "Layout":
+        """The layout of vectors that have `width` entries for each of these."""
+        return Layout(self.comm, self._map, self._block * width)
+
     @cached_property
     def _vector(self) -> dolfinx.la.Vector:
         return dolfinx.la.vector(self._map, self._block)

@@ -1,1 +1,1 @@
-"""The mode loop, and ESTIMATE, MARK, REFINE."""
+"""The adaptive loop, and all that steers it. None of it can affect the guarantee."""

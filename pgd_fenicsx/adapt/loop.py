@@ -2,25 +2,24 @@
 
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
-
 import numpy as np
 
-from pgd_fenicsx.adapt.history import History
-from pgd_fenicsx.adapt.mark import divisible, edge_marks, published_marks, tuned_marks
-from pgd_fenicsx.adapt.modes import STALLED, Memory, Outcome, Task, published_modes, tuned_modes
-from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.bounds.local import Local
+from pgd_fenicsx.adapt.engine import Engine
+from pgd_fenicsx.adapt.limits import count_dofs, memory_limit
+from pgd_fenicsx.adapt.outcome import Outcome, Task
+from pgd_fenicsx.certificate.admissibility import require_admissible
 from pgd_fenicsx.data.problem import Medium
-from pgd_fenicsx.errors import PrecisionError, ProblemError
-from pgd_fenicsx.forms.discretisation import Discretisation, count_dofs
-from pgd_fenicsx.forms.resolution import unresolved_cells
+from pgd_fenicsx.errors import LimitError, PrecisionError, ProblemError
+from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.mesh.refine import refine
-from pgd_fenicsx.options import Options
+from pgd_fenicsx.parallel import largest
 
 # An interval round zero this narrow, relative to ‖u‖ ‖ũ‖, says that the goal's value is zero.
 _ZERO_GOAL = 1e-6
+
+# Finer meshes that leave this share of the error have not helped.
+STALLED = 0.93
 
 
 @dataclass(frozen=True)
@@ -32,89 +31,92 @@ class Result:
     shortfall: str | None = None
 
 
-def adapt(meshes: Meshes, medium: Medium, task: Task, history: History) -> Result:
-    """The article's Algorithm 2, with either its mode loop and marking or the tuned ones."""
-    options, published = task.options, task.options.algorithm == "published"
-    meshes = resolved(meshes, medium, options)
+def adapt(meshes: Meshes, medium: Medium, task: Task, engine: Engine) -> Result:
+    """The article's Algorithm 2, with an engine's way of solving and of marking."""
+    require_room(meshes, engine)
     best: Result | None = None
-    memory = Memory()
-    while True:
-        try:
-            with Discretisation(meshes, medium, options) as d:
-                if published:
-                    outcome = published_modes(d, task, history)
-                else:
-                    outcome, memory = tuned_modes(d, task, history, memory)
-        except PrecisionError as failure:
-            if best is None:
-                raise
-            return replace(best, shortfall=f"the next meshes cannot be certified ({failure})")
-        del d
-        history.finish_mesh()
-        error = outcome.goal.uncorrected if published and outcome.goal else outcome.error
-        if error <= task.tolerance(outcome.size):
-            return Result(meshes, outcome)
-        stalled = best is not None and outcome.error > STALLED * best.outcome.error
-        if best is None or outcome.error <= best.outcome.error:
-            best = Result(meshes, outcome)
-        step = _next_meshes(meshes, outcome, task, history.refinement, stalled)
-        if isinstance(step, str):
-            met = best.outcome.error <= task.tolerance(best.outcome.size)
-            return replace(best, shortfall=None if met else step)
-        meshes, memory = step[0], memory.refined(step[1])
-        history.refinement += 1
+    try:
+        while True:
+            with Discretisation(meshes, medium, task.options) as d:
+                outcome = engine.solve(d, task)
+                require_admissible(d, outcome.pair)
+                engine.history.finish_mesh(d, outcome)
+            del d
+            if engine.is_done(task, outcome):
+                return Result(meshes, outcome)
+            left = 0.0 if best is None else _share_left(task, outcome, best.outcome)
+            if left <= 1:
+                best = Result(meshes, outcome)
+            meshes = _next_meshes(meshes, task, outcome, engine, stalled=left > STALLED)
+            engine.history.refinement += 1
+    except (LimitError, PrecisionError) as stop:
+        if best is None:
+            raise
+        failed = isinstance(stop, PrecisionError)
+        reason = f"the next meshes cannot be certified ({stop})" if failed else str(stop)
+        return replace(best, shortfall=None if task.is_met_by(best.outcome) else reason)
+
+
+def require_room(meshes: Meshes, engine: Engine) -> None:
+    """Refuse first meshes that would not fit in memory."""
+    if reason := _lack_of_memory(meshes, engine):
+        raise ProblemError(
+            f"The plate's meshes {reason}. Start from coarser ones, or lower the degree."
+        )
+
+
+def _lack_of_memory(meshes: Meshes, engine: Engine) -> str | None:
+    need, limit = engine.memory(meshes), memory_limit(meshes.comm, engine.options)
+    if need <= limit:
+        return None
+    return f"would need about {need / 1e9:.3g} GB, and max_memory is {limit / 1e9:.3g} GB"
+
+
+def _share_left(task: Task, outcome: Outcome, earlier: Outcome) -> float:
+    """The worst error relative to its tolerance, as a share of what that was earlier."""
+    scales = np.maximum(task.tolerances(outcome), 1e-9 * outcome.errors + np.finfo(float).tiny)
+    with np.errstate(all="ignore"):
+        return float((outcome.errors / scales).max() / (earlier.errors / scales).max())
 
 
 def _next_meshes(
-    meshes: Meshes, outcome: Outcome, task: Task, done: int, stalled: bool
-) -> tuple[Meshes, Array] | str:
-    """The refined meshes and the parents of their cells, or the reason to stop."""
-    options, energy, goal = task.options, outcome.energy, outcome.goal
-    if goal and 0 in goal.interval and not task.atol and outcome.error <= _ZERO_GOAL * goal.scale:
-        return "the goal's value may be zero, so no relative tolerance can be met; give atol"
-    size = abs(goal.interval.value) if goal else energy.norm
-    if (goal or energy).rounding > task.tolerance(size + outcome.error):
-        return "the tolerance lies below the rounding error of double precision"
-    if done == options.max_refinements:
-        return f"max_refinements = {options.max_refinements} was reached"
-    if outcome.crowded and stalled:
-        return f"max_modes = {options.max_modes} was reached"
-    marks = divisible(meshes, *_marks(meshes, outcome, task))
-    if not _any(meshes, marks):
-        return "the cells that hold the error are too small to divide in double precision"
-    error = goal or energy
-    edges = edge_marks(meshes, marks[0] > 0, error.sources.in_plane, error.along)
-    finer, parents = refine(meshes, *marks, None if stalled else edges)
-    if count_dofs(finer, options) > options.max_dofs:
-        return f"the next meshes would exceed max_dofs = {options.max_dofs}"
-    return finer, parents
-
-
-def _marks(meshes: Meshes, outcome: Outcome, task: Task) -> tuple[Array, Array]:
-    energy, goal = outcome.energy, outcome.goal
-    if task.options.algorithm == "published":
-        squares = energy.local + energy.unbalanced
-        local = Local(np.sqrt(np.abs(squares.in_plane)), np.sqrt(np.abs(squares.thickness)))
-        return published_marks(meshes, goal.local if goal else local, task.options.marking)
-    wanted = task.tolerance(outcome.size) / outcome.error
-    return tuned_marks(meshes, (goal or energy).sources, wanted if goal else wanted**2)
-
-
-def _any(meshes: Meshes, marks: tuple[Array, Array]) -> bool:
-    return meshes.comm.allreduce(bool(marks[0].any() or marks[1].any()), MPI.LOR)
-
-
-def resolved(meshes: Meshes, medium: Medium, options: Options) -> Meshes:
-    """Refine, if allowed, until quadrature can be trusted with the coefficients."""
-    for done in range(13):
-        marks = unresolved_cells(meshes, medium)
-        if not _any(meshes, marks):
-            return meshes
-        if done == options.max_refinements or count_dofs(meshes, options) > options.max_dofs:
-            break
-        meshes, _ = refine(meshes, *marks)
-    raise ProblemError(
-        "The conductivity or h varies too fast within a cell to be integrated reliably. Start "
-        "from finer meshes; if it jumps, let the mesh follow the jump and give it by region or "
-        "layer."
+    meshes: Meshes, task: Task, outcome: Outcome, engine: Engine, *, stalled: bool
+) -> Meshes:
+    options = task.options
+    _require_reachable(task, outcome)
+    if not engine.may_refine:
+        raise LimitError(f"max_refinements = {options.max_refinements} was reached")
+    if outcome.out_of_modes and stalled:
+        raise LimitError(f"max_modes = {options.max_modes} was reached")
+    marks = engine.marks(meshes, task, outcome)
+    if not (largest(meshes.comm, marks.in_plane) or marks.thickness.any()):
+        raise LimitError(
+            "the cells that hold the error are too small to divide in double precision"
+        )
+    finer, parents = refine(
+        meshes, marks.in_plane, marks.thickness, None if stalled else marks.edges
     )
+    if count_dofs(finer, options) > options.max_dofs:
+        raise LimitError(f"the next meshes would exceed max_dofs = {options.max_dofs}")
+    engine.refined(parents)
+    if reason := _lack_of_memory(finer, engine):
+        raise LimitError(f"the next meshes {reason}")
+    return finer
+
+
+def _require_reachable(task: Task, outcome: Outcome) -> None:
+    """Stop if no refinement can help any of the errors that are too large."""
+    reasons, goals = [], outcome.goals
+    for i in np.flatnonzero(outcome.errors > task.tolerances(outcome)):
+        error, goal = outcome.errors[i], goals[i] if goals else None
+        size = abs(goal.interval.value) if goal else outcome.energy_norm
+        if goal and 0 in goal.interval and not task.atol and error <= _ZERO_GOAL * goal.scale:
+            reasons.append(
+                "the goal's value may be zero, so no relative tolerance can be met; give atol"
+            )
+        elif (goal or outcome.error).rounding > task.tolerance(size + error):
+            reasons.append("the tolerance lies below the rounding error of double precision")
+        else:
+            return
+    if reasons:
+        raise LimitError(reasons[0])

@@ -1,11 +1,15 @@
 """MARK: how many times to halve each cell of the two meshes."""
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 
 import numpy as np
 
+from pgd_fenicsx.adapt.indicators import Causes
+from pgd_fenicsx.adapt.outcome import Outcome, Task
 from pgd_fenicsx.arrays import EPS, Array
-from pgd_fenicsx.bounds.local import Local
+from pgd_fenicsx.forms.shares import Shares
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.parallel import largest, total
 
@@ -18,7 +22,20 @@ _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 _ACROSS, _ASPECT = 0.3, 1000
 
 
-def published_marks(meshes: Meshes, indicators: Local, fraction: float) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class Marks:
+    """How many times to halve each cell of ω and of I.
+
+    Attributes:
+        edges: If given, the only edges of each triangle to halve: (cells, 3).
+    """
+
+    in_plane: Array
+    thickness: Array
+    edges: Array | None = None
+
+
+def published_marks(meshes: Meshes, indicators: Shares, fraction: float) -> Marks:
     """The article's rules: one maximum for both meshes in 2D, a rule for each mesh in 3D."""
     in_plane, thickness = np.abs(indicators.in_plane), np.abs(indicators.thickness)
     if meshes.dim == 2:
@@ -26,22 +43,40 @@ def published_marks(meshes: Meshes, indicators: Local, fraction: float) -> tuple
     else:
         mean_square = total(meshes.comm, in_plane @ in_plane) / meshes.counts[0]
         limits = (np.sqrt(mean_square), thickness.max())
-    return 1 * (in_plane > fraction * limits[0]), 1 * (thickness > fraction * limits[1])
+    marks = 1 * (in_plane > fraction * limits[0]), 1 * (thickness > fraction * limits[1])
+    return Marks(*_divisible(meshes, *marks))
 
 
-def tuned_marks(meshes: Meshes, sources: Local, wanted: float) -> tuple[Array, Array]:
-    """Aim at the fraction `wanted` of the present squared error, or at a large step towards it.
+def tuned_marks(
+    meshes: Meshes, task: Task, outcome: Outcome, thickness_share: float = 0.1
+) -> Marks:
+    """Aim at the tolerance, or at a large step towards it.
 
-    Thickness cells cost almost nothing, so they are given a small share of the error.
+    The thickness mesh is to leave `thickness_share` of the squared error that the plane's leaves.
     """
-    in_plane, thickness = total(meshes.comm, sources.in_plane.sum()), sources.thickness.sum()
+    causes, wanted = _causes(task, outcome)
+    shares = causes.shares
+    in_plane, thickness = total(meshes.comm, shares.in_plane.sum()), shares.thickness.sum()
     aim = 0.8 * wanted * (in_plane + thickness)
     step, levels = _STEP[meshes.dim]
-    plane_aim = max(0.9 * aim, step * in_plane, 0.02 * thickness)
-    return (
-        _levels(meshes.comm, sources.in_plane, plane_aim, levels),
-        _levels(MPI.COMM_SELF, sources.thickness, 0.1 * plane_aim, 3),
+    plane_aim = max((1 - thickness_share) * aim, step * in_plane, 0.02 * thickness)
+    marks = _divisible(
+        meshes,
+        _levels(meshes.comm, shares.in_plane, plane_aim, levels),
+        _levels(MPI.COMM_SELF, shares.thickness, thickness_share * plane_aim, 3),
     )
+    return Marks(*marks, _edge_marks(meshes, marks[0] > 0, shares.in_plane, causes.along))
+
+
+def _causes(task: Task, outcome: Outcome) -> tuple[Causes, float]:
+    """The causes of all errors that exceed their tolerance, and the fraction of them to keep."""
+    tolerances, errors = task.tolerances(outcome), outcome.errors
+    if not outcome.goals:
+        return outcome.causes, float(tolerances[0] / errors[0]) ** 2
+    unmet = np.flatnonzero(errors > tolerances)
+    excess = errors[unmet] / np.maximum(tolerances[unmet], 1e-3 * errors[unmet])
+    first, *others = (outcome.goals[i].causes * e for i, e in zip(unmet, excess, strict=True))
+    return sum(others, first), float(1 / excess.max())
 
 
 def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
@@ -63,7 +98,7 @@ def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
     return levels[np.argmax(predicted <= max(aim, 1.1 * predicted[-1]))].astype(int)[bins]
 
 
-def edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Array | None:
+def _edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Array | None:
     """Which edges of the marked triangles to halve; None if their error has no clear direction."""
     cells, rows = meshes.cells, np.arange(len(marked))
     spared = along.argmin(axis=0)
@@ -74,7 +109,7 @@ def edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Ar
     return marked[:, None] & ~(layered[:, None] & (np.arange(3) == spared[:, None]))
 
 
-def divisible(meshes: Meshes, in_plane: Array, thickness: Array) -> tuple[Array, Array]:
+def _divisible(meshes: Meshes, in_plane: Array, thickness: Array) -> tuple[Array, Array]:
     """Unmark the cells whose vertices would be lost in rounding."""
     least = 1e4 * EPS
     return (

@@ -1,6 +1,9 @@
-"""Takes a reference level, and on floating pieces the mean, out of a load."""
+"""Takes a reference level, and on floating bodies the mean, out of a load.
 
-from dataclasses import dataclass, replace
+A problem then solves alike in kelvin and in Celsius.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,89 +18,73 @@ from pgd_fenicsx.mesh.meshes import Meshes, Zone
 _BALANCED = 1e-10
 
 
-@dataclass(frozen=True)
-class Levelled:
-    """The load of u − level, which is the same in kelvin and in Celsius.
-
-    Attributes:
-        load: That load. Its `heat` includes h · ambient.
-        level: A temperature in the middle of the Dirichlet values, or else of the ambient ones.
-        net: ∫ heat.
-        gross: ∫ |heat|, or more.
-    """
-
-    load: Load
-    level: float
-    net: float
-    gross: float
-
-
-@dataclass(frozen=True)
-class Adjoint:
-    """Q(u) = constant + L̃(v) + Σ ∫ on_fixed v − ∫ fixed q·n, for v = u − its level.
-
-    L̃ and `fixed` are those of `levelled.load`. `magnitude` is the size of the constant's terms.
-    """
-
-    levelled: Levelled
-    on_fixed: dict[Zone, Data]
-    constant: float
-    magnitude: float
-
-
-def levelled(load: Load, meshes: Meshes, medium: Medium, adjoint: bool = False) -> Levelled:
-    """Level a load. Unless it is an adjoint's, it must balance on each floating piece."""
+def levelled(load: Load, meshes: Meshes, medium: Medium, *, adjoint: bool = False) -> Load:
+    """The load of u − level. Unless it is an adjoint's, it must balance on each floating body."""
     projector = Projector(meshes)
     level = _level(load, projector, medium)
 
     def lowered(data: dict[Zone, Data], kind: Kind) -> dict[Zone, Data]:
-        return {z: data[z] + Data.constant(-level * (medium.kinds[z] == kind)) for z in Zone}
+        shifts = {zone: Data.constant(-level * (medium.kinds[zone] == kind)) for zone in BOUNDARY}
+        return data | {zone: data[zone] + shifts[zone] for zone in BOUNDARY}
 
     ambient = lowered(load.ambient, Kind.ROBIN)
     heat = load.heat | {
         zone: load.heat[zone] + medium.coefficients[zone].times(ambient[zone]) for zone in BOUNDARY
     }
-    net, gross = _by_piece(heat, projector)
-    excess = net * medium.floating_pieces(meshes)
-    if not adjoint and (np.abs(excess) > _BALANCED * gross).any():
-        piece = int(np.argmax(np.abs(excess) - _BALANCED * gross))
-        place = meshes.describe(Zone.VOLUME, int(np.argmax(meshes.regions.piece == piece)), 0)
-        where = "the plate" if len(net) == 1 else f"the piece of the plate that holds {place}"
+    net, gross, error = _by_body(heat, projector)
+    excess = net * medium.floating_bodies(meshes)
+    if not adjoint:
+        _require_balance(meshes, excess, _BALANCED * gross + error)
+    sizes, body, solid = meshes.sizes(Zone.VOLUME), meshes.regions.body, meshes.regions.solid
+    sink = excess / np.bincount(body[solid], sizes[solid])
+    heat[Zone.VOLUME] += Data.constant(-sink[body] * solid)
+    fixed = lowered(load.fixed, Kind.DIRICHLET)
+    sums = (float(values.sum()) for values in (net - excess, gross, error))
+    return Load(heat, ambient, fixed, load.flux, level, *sums)
+
+
+def _require_balance(meshes: Meshes, excess: Array, allowed: Array) -> None:
+    worst = int(np.argmax(np.abs(excess) - allowed))
+    if abs(excess[worst]) > allowed[worst]:
+        place = meshes.describe(Zone.VOLUME, *np.argwhere(meshes.regions.body == worst)[0])
+        where = "the plate" if len(excess) == 1 else f"the piece of the plate that holds {place}"
         raise ProblemError(
-            f"The loads on {where} do not balance: a net {net[piece]:.6g} flows in, and no "
+            f"The loads on {where} do not balance: a net {excess[worst]:.6g} flows in, and no "
             "Dirichlet or Robin condition lets it out. Balance them, or add such a condition."
         )
-    sizes, pieces = meshes.sizes(Zone.VOLUME), meshes.regions.piece
-    sink = (excess / np.bincount(pieces, sizes.sum(axis=1)))[pieces]
-    heat[Zone.VOLUME] += Data.constant(-sink[:, None] * np.ones_like(sizes))
-    shifted = replace(load, heat=heat, ambient=ambient, fixed=lowered(load.fixed, Kind.DIRICHLET))
-    return Levelled(shifted, level, float((net - excess).sum()), float(gross.sum()))
 
 
-def levelled_adjoint(goal: Functional, medium: Medium, primal: Levelled, meshes: Meshes) -> Adjoint:
-    """Level a goal. Both levels c and c̃ end up in its constant, by the plate's heat balance."""
+def levelled_goal(goal: Functional, primal: Load, meshes: Meshes, medium: Medium) -> Functional:
+    """The goal as one of u − level. By the heat balance, both levels end up in its constant."""
     projector, adjoint = Projector(meshes), levelled(goal.load, meshes, medium, adjoint=True)
-    h = sum(projector.integrals(medium.coefficients[zone], zone)[0].sum() for zone in BOUNDARY)
-    net, gross = (values.sum() for values in _by_piece(goal.on_fixed, projector))
+    transfer = {zone: medium.coefficients[zone] for zone in BOUNDARY}
+    h, _, h_error = _by_body(transfer, projector).sum(axis=1)
+    net, gross, error = _by_body(goal.on_fixed, projector).sum(axis=1)
     c, c_adjoint = primal.level, adjoint.level
-    return Adjoint(
-        adjoint,
-        goal.on_fixed,
-        goal.constant + c_adjoint * (primal.net + c * h) + c * (adjoint.net + net),
-        goal.magnitude
+    return replace(
+        goal,
+        load=adjoint,
+        constant=goal.constant + c_adjoint * (primal.net + c * h) + c * (adjoint.net + net),
+        magnitude=goal.magnitude
         + abs(c_adjoint) * (primal.gross + abs(c) * h)
         + abs(c) * (adjoint.gross + gross),
+        constant_error=goal.constant_error
+        + abs(c_adjoint) * (primal.net_error + abs(c) * h_error)
+        + abs(c) * (adjoint.net_error + error),
     )
 
 
-def _by_piece(heat: dict[Zone, Data], projector: Projector) -> tuple[Array, Array]:
-    """∫ heat and a bound on ∫ |heat|, for each piece of ω."""
+def _by_body(heat: dict[Zone, Data], projector: Projector) -> Array:
+    """For each body: ∫ heat, a bound on ∫ |heat|, and a bound on the error of the first."""
     meshes = projector.meshes
-    sums = np.zeros((2, meshes.piece_count))
+    sums = np.zeros((3, meshes.body_count))
     for zone, data in heat.items():
-        for row, table in zip(sums, projector.integrals(data, zone), strict=True):
-            row += np.bincount(meshes.labels(zone).piece, table.sum(axis=1), len(row))
-    return sums[0], sums[1]
+        if data:
+            # Heat on an interface lies on a face that is not exposed.
+            body = meshes.labels(zone).body.repeat(2 if zone is Zone.FACES else 1, axis=1)
+            tables = (*projector.integrals(data, zone), projector.integral_errors(data, zone))
+            sums += [np.bincount(body[body >= 0], t[body >= 0], sums.shape[1]) for t in tables]
+    return sums
 
 
 def _level(load: Load, projector: Projector, medium: Medium) -> float:

@@ -2,7 +2,8 @@
 
 A Robin boundary is treated as a material of dimension one, with coefficient h. Its "gradient" is
 u and its "flux" is flux + h · ambient − q·n, so that in every zone the error in the constitutive
-relation is flux − coefficient · gradient.
+relation is flux − coefficient · gradient. A contact resistance R is another, with coefficient 1/R,
+whose gradient is the jump of u and whose flux is q_z.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,7 +15,8 @@ import scipy.sparse as sp
 
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.data.materials import Block, mean_size
-from pgd_fenicsx.forms.spaces import CellValues, Space, Values
+from pgd_fenicsx.forms.spaces import CellValues, PointValues, Space, Values
+from pgd_fenicsx.forms.thickness import ThicknessSpace
 from pgd_fenicsx.mesh.meshes import Meshes, Zone
 from pgd_fenicsx.parallel import largest
 from pgd_fenicsx.tensor.operator import Term
@@ -26,36 +28,38 @@ class Channel:
 
     Attributes:
         across: Whether it is made of the scalar part of the in-plane jet.
-        flat: Whether it is made of the derivative of s.
+        flat: Whether it vanishes if s is constant.
     """
 
     zone: Zone
     components: slice
     in_plane: Values
-    thickness: Values
+    thickness: PointValues
     across: bool
     flat: bool
 
 
-def gradient_channels(r: Space, s: Space) -> list[Channel]:
-    """∇(r s) = (∇r s, r s′) in the volume, and r s on the boundary."""
-    n, one = r.element.dim, slice(0, 1)
+def gradient_channels(r: Space, s: ThicknessSpace) -> list[Channel]:
+    """∇(r s) = (∇r s, r s′) in the volume, r s on the boundary, and its jump at a contact."""
+    n, one, jump = r.element.dim, slice(0, 1), s.on_interfaces(below=-1.0, above=1.0)
     return [
-        Channel(Zone.VOLUME, slice(0, n), r.vector, s.scalar, across=False, flat=False),
-        Channel(Zone.VOLUME, slice(n, n + 1), r.scalar, s.vector, across=True, flat=True),
-        Channel(Zone.FACES, one, r.scalar, s.trace(), across=True, flat=False),
-        Channel(Zone.SIDES, one, r.trace(), s.scalar, across=False, flat=False),
+        Channel(Zone.VOLUME, slice(0, n), r.vector, s.value, across=False, flat=False),
+        Channel(Zone.VOLUME, slice(n, n + 1), r.scalar, s.slope, across=True, flat=True),
+        Channel(Zone.FACES, one, r.scalar, s.on_faces(), across=True, flat=False),
+        Channel(Zone.SIDES, one, r.trace(), s.value, across=False, flat=False),
+        Channel(Zone.INTERFACES, one, r.scalar, jump, across=True, flat=True),
     ]
 
 
-def flux_channels(phi: Space, psi: Space) -> list[Channel]:
-    """q = (φ ψ′, −div φ ψ) in the volume, and −q·n on the boundary."""
-    n, one, inward = phi.element.dim, slice(0, 1), np.array([1.0, -1.0])
+def flux_channels(phi: Space, psi: ThicknessSpace) -> list[Channel]:
+    """q = (φ ψ′, −div φ ψ) in the volume, −q·n on the boundary, and q_z at a contact."""
+    n, one, below = phi.element.dim, slice(0, 1), psi.on_interfaces(below=1.0, above=0.0)
     return [
-        Channel(Zone.VOLUME, slice(0, n), phi.vector, psi.vector, across=False, flat=True),
-        Channel(Zone.VOLUME, slice(n, n + 1), phi.scalar, psi.scalar, across=True, flat=False),
-        Channel(Zone.FACES, one, phi.scalar, psi.trace(inward), across=True, flat=False),
-        Channel(Zone.SIDES, one, phi.trace(-1.0), psi.vector, across=False, flat=True),
+        Channel(Zone.VOLUME, slice(0, n), phi.vector, psi.slope, across=False, flat=True),
+        Channel(Zone.VOLUME, slice(n, n + 1), phi.scalar, psi.value, across=True, flat=False),
+        Channel(Zone.FACES, one, phi.scalar, psi.on_faces(top=-1.0), across=True, flat=False),
+        Channel(Zone.SIDES, one, phi.trace(-1.0), psi.slope, across=False, flat=True),
+        Channel(Zone.INTERFACES, one, phi.scalar, below, across=True, flat=False),
     ]
 
 
@@ -71,8 +75,8 @@ class _Group:
 
 def energy_terms(
     meshes: Meshes, channels: Sequence[Channel], blocks: Sequence[Block], inverse: bool
-) -> Iterator[tuple[Term, bool]]:
-    """The terms of Σ ∫ C u·v, or of Σ ∫ C⁻¹ p·q, each with whether its channels are `across`."""
+) -> Iterator[Term]:
+    """The terms of Σ ∫ C u·v, or of Σ ∫ C⁻¹ p·q."""
     groups: list[_Group] = []
     for block in blocks:
         matrix, profile = block.in_plane(inverse), block.thickness(inverse)[None, None]
@@ -87,17 +91,14 @@ def energy_terms(
         in_plane = test.in_plane.matrix(trial.in_plane, group.coefficient)
         thickness = sp.csr_array(sum(group.thickness[1:], group.thickness[0]))
         if test is not trial:
-            yield Term(in_plane, thickness, 0.0, definite=False), False
-            yield (
-                Term(in_plane.T, thickness.T.tocsr(), 0.0, definite=False),
-                False,
-            )
+            yield Term(in_plane, thickness, 0.0, definite=False)
+            yield Term(in_plane.T, thickness.T.tocsr(), 0.0, definite=False)
             continue
         size = 0.0
         if isinstance(test.in_plane, CellValues):
             size = mean_size(meshes.comm, group.coefficient, meshes.cells)
             size /= meshes.extent**2 if test.across == inverse else 1.0
-        yield Term(in_plane, thickness, size, test.flat), test.across
+        yield Term(in_plane, thickness, size, flat=test.flat, across=test.across)
 
 
 def _group(meshes: Meshes, groups: list[_Group], new: _Group) -> _Group:

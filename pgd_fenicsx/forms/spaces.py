@@ -1,4 +1,4 @@
-"""A finite element space on one of the two meshes: its matrices, and its values at points."""
+"""A finite element space on the mesh of the plane: its matrices, and its values at points."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -13,7 +13,13 @@ from dolfinx.mesh import Mesh
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.forms.elements import Element, jet_form
-from pgd_fenicsx.mesh.simplices import FACETS, Simplices, quadrature, reference_vertices
+from pgd_fenicsx.mesh.simplices import (
+    FACETS,
+    Simplices,
+    polynomials,
+    quadrature,
+    reference_vertices,
+)
 from pgd_fenicsx.mesh.topology import simplex_mesh
 from pgd_fenicsx.parallel import Layout, together
 from pgd_fenicsx.tensor.blocks import BlockSum, Matrix
@@ -28,7 +34,6 @@ class Space:
         cells: The owned cells.
         boundary: Their boundary facets.
         rule: The degree of the quadrature at whose points functions are sampled.
-        order: dolfinx's index of each of `cells`.
     """
 
     def __init__(
@@ -38,13 +43,12 @@ class Space:
         cells: Simplices,
         boundary: Simplices,
         rule: int,
-        order: Array,
     ) -> None:
         self.element, self.cells, self.boundary, self.rule = kind, cells, boundary, rule
-        self._mesh, self._order = mesh, order
+        self._mesh = mesh
         self._space = dolfinx.fem.functionspace(mesh, kind.ufl)
         self.layout = Layout(mesh.comm, self._space.dofmap.index_map)
-        self.dofs = self._space.dofmap.list[order]
+        self.dofs = self._space.dofmap.list[: len(cells)]
         self.size = self.dofs.size if kind.flux else self.layout.size
         self._assemblers: dict[int | None, tuple[Any, Any, Any]] = {}
 
@@ -70,7 +74,7 @@ class Space:
         width = self.element.dim + 1
         values = function.x.array.reshape(-1, width, width)
         values[:] = 0
-        points = function.function_space.dofmap.list[self._order]
+        points = function.function_space.dofmap.list[: len(self.cells)]
         values[points, rows, columns] = coefficient.transpose(3, 2, 0, 1)
         matrix.data[:] = 0
         dolfinx.fem.assemble_matrix(matrix, form)
@@ -94,6 +98,19 @@ class Space:
             )
             self._assemblers[rule] = form, function, dolfinx.fem.create_matrix(form)
         return self._assemblers[rule]
+
+    def in_cells(self, cells: Array) -> Array:
+        """Which unknowns belong to the chosen cells, of this rank or another."""
+        return self._marked(self.dofs[cells].ravel())
+
+    def on_facets(self, facets: Array) -> Array:
+        """Which unknowns lie on the chosen boundary facets, of this rank or another."""
+        return self._marked(
+            self.dofs[self.boundary.cells[facets]][self.trace_table[facets].any(axis=1)]
+        )
+
+    def _marked(self, dofs: Array) -> Array:
+        return self.layout.accumulate(1.0 * np.bincount(dofs, minlength=self.size)) > 0
 
     def finish_assembly(self) -> None:
         """Free the work space of `matrix`."""
@@ -138,16 +155,22 @@ class Space:
         values = np.where(np.abs(values) < 1e-11, 0, values)
         return values[boundary.facets] * scale[:, None, None]
 
-    def trace(self, sign: Array | float = 1.0) -> "TraceValues":
-        """v, or φ·n, on the boundary, times a sign for each facet."""
-        count, points, _ = self.trace_table.shape
-        table = (self.trace_table.T * sign).T
-        rows = np.arange(points) * count + np.arange(count)[:, None]
-        rows, columns = np.broadcast_arrays(rows[:, :, None], self.dofs[self.boundary.cells, None])
-        kept = table != 0
-        entries = (table[kept], (rows[kept], columns[kept]))
-        matrix = sp.csr_array(entries, shape=(points * count, self.size))
-        return TraceValues(self, matrix)
+    def with_trace(self, coefficients: Array) -> Array:
+        """The (cells, unknowns) of a flux whose φ·n on the boundary has these coefficients."""
+        points, _ = quadrature(self.boundary.dim, self.rule)
+        values = coefficients.T @ polynomials(self.element.degree - 1, points)[: len(coefficients)]
+        flux = np.zeros(self.dofs.shape)
+        if len(values):
+            dofs = np.einsum("fiq,fq->fi", np.linalg.pinv(self.trace_table, 1e-10), values)
+            np.add.at(flux, self.boundary.cells, dofs * self.trace_table.any(axis=1))
+        return flux
+
+    def trace(self, sign: float = 1.0) -> "PointValues":
+        """v, or φ·n, on the boundary, times a sign."""
+        dofs, block = self.dofs[self.boundary.cells], self.element.size * self.element.flux
+        return PointValues.of(
+            sign * self.trace_table, dofs, self.size, self.boundary, self.rule, block
+        )
 
 
 @cache
@@ -159,7 +182,7 @@ def _reference_blocks(kind: Element) -> Array:
         simplex_mesh(MPI.COMM_SELF, np.arange(len(x))[None], x),
     )
     space, parts = (
-        Space(mesh, kind, cell, cell[:0], 0, first),
+        Space(mesh, kind, cell, cell[:0], 0),
         [slice(a, a + 1) for a in range(len(x))],
     )
     one = np.ones((1, 1, 1, 1))
@@ -181,6 +204,19 @@ class CellValues:
         space, mapping = self.space, self._mapping()
         values = space.table[self.components, None] @ functions.take(space.dofs[cells].T, axis=1)
         return _mix(mapping[:, :, cells], values)
+
+    def coefficients(self, functions: Array, degree: int) -> Array:
+        """The same in `polynomials` of a degree: (components, r, polynomials, cells)."""
+        space, (points, weights) = self.space, quadrature(self.space.element.dim, self.space.rule)
+        table = (polynomials(degree, points) * weights) @ space.table[self.components]
+        return _mix(self._mapping(), table[:, None] @ functions.take(space.dofs.T, axis=1))
+
+    def diagonal(self, coefficient: Array) -> Array:
+        """About the diagonal of `matrix`, for a diagonal C of shape (components, cells)."""
+        space, weights = self.space, quadrature(self.space.element.dim, self.space.rule)[1]
+        scales = np.einsum("ian,in->na", self._mapping() ** 2, coefficient * space.cells.size)
+        local = scales @ (weights @ space.table[self.components] ** 2)
+        return np.bincount(space.dofs.ravel(), local.ravel(), space.size).astype(float)
 
     def transpose(self, values: Array) -> Array:
         """The transpose of `sample`."""
@@ -207,28 +243,68 @@ def _mix(matrices: Array, values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class TraceValues:
-    """A space's trace at the quadrature points of the boundary; as `CellValues`."""
+class PointValues:
+    """Values at the quadrature points of a few simplices, through a sparse matrix.
 
-    space: Space
+    It has the methods of `CellValues`, for traces on the sides and for functions of z.
+
+    Attributes:
+        evaluation: Takes the `used` unknowns to the values, point by point.
+        weights: The quadrature weights, of shape (points, simplices).
+        block: The size of the blocks that `matrix` is stored in; 0 for none.
+    """
+
     evaluation: sp.csr_array
+    used: Array
+    size: int
+    weights: Array
+    block: int
+
+    @staticmethod
+    def of(
+        table: Array, dofs: Array, size: int, on: Simplices, rule: int, block: int = 0
+    ) -> "PointValues":
+        """From the (simplices, points, functions) values of the basis functions with these dofs."""
+        count, points, width = table.shape
+        used, local = np.unique(dofs, return_inverse=True)
+        columns = np.tile(local.ravel(), points)
+        parts = (table.swapaxes(0, 1).ravel(), columns, width * np.arange(points * count + 1))
+        evaluation = sp.csr_array(parts, shape=(points * count, len(used)))
+        return PointValues(evaluation, used, size, point_weights(on, rule), block)
+
+    @cached_property
+    def _transposed(self) -> sp.csr_array:
+        return self.evaluation.T.tocsr()
 
     def sample(self, functions: Array, cells: slice = slice(None)) -> Array:
-        count, points, _ = self.space.trace_table.shape
-        values = np.array([self.evaluation @ function for function in functions])
-        return values.reshape(1, len(functions), points, count)[..., cells]
+        values = (self.evaluation @ functions.T[self.used]).T
+        return values.reshape(1, len(functions), *self.weights.shape)[..., cells]
 
     def transpose(self, values: Array) -> Array:
-        return values.reshape(values.shape[1], self.evaluation.shape[0]) @ self.evaluation
+        rows = np.zeros((values.shape[1], self.size))
+        rows[:, self.used] = (self._transposed @ values.reshape(len(rows), self.weights.size).T).T
+        return rows
+
+    def diagonal(self, coefficient: Array) -> Array:
+        matrix, diagonal = self.evaluation, np.zeros(self.size)
+        weights = np.repeat((coefficient[0] * self.weights).ravel(), np.diff(matrix.indptr))
+        diagonal[self.used] = np.bincount(matrix.indices, weights * matrix.data**2, len(self.used))
+        return diagonal
 
     def matrix(self, trial: "Values", coefficient: Array) -> sp.sparray:
-        space = self.space
-        weights = coefficient[0, 0] * point_weights(space.boundary, space.rule)
-        matrix = sp.csr_array(self.evaluation.T @ (self.evaluation * weights.reshape(-1, 1)))
-        return matrix.tobsr((space.element.size,) * 2) if space.element.flux else matrix
+        assert isinstance(trial, PointValues)
+        right, weights = trial.evaluation, (coefficient[0, 0] * self.weights).ravel()
+        data = right.data * np.repeat(weights, np.diff(right.indptr))
+        shape = (weights.size, self.size)
+        rows = self._transposed @ sp.csr_array(
+            (data, trial.used[right.indices], right.indptr), shape
+        )
+        starts = rows.indptr[np.searchsorted(self.used, np.arange(self.size + 1))]
+        matrix = sp.csr_array((rows.data, rows.indices, starts), shape=(self.size, self.size))
+        return matrix.tobsr((self.block, self.block)) if self.block else matrix
 
 
-Values = CellValues | TraceValues
+Values = CellValues | PointValues
 
 
 def point_weights(on: Simplices, rule: int) -> Array:

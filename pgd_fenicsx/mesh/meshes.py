@@ -24,8 +24,9 @@ class Zone(Enum):
     """Where data lives. A table of data has a row for each label and these columns."""
 
     VOLUME = "cells × layers"
-    FACES = "cells × (bottom, top)"
-    SIDES = "boundary facets × layers"
+    FACES = "cells × the bottom and the top of each layer"
+    SIDES = "boundary facets and walls × layers"
+    INTERFACES = "cells × pairs of neighbouring layers"
 
 
 def subdivided(z: Array, parts: Array) -> tuple[Array, Array]:
@@ -139,8 +140,17 @@ class Meshes:
 
     @cached_property
     def ends(self) -> Simplices:
-        both = np.arange(2)
-        return self.thickness_cells.boundary(both * (len(self.z_layers) - 1), both, both)
+        """The bottom and the top of each layer, as points of I."""
+        layer, top = np.divmod(faces := np.arange(2 * len(self.layer_names)), 2)
+        return self.thickness_cells.boundary(
+            np.searchsorted(self.z_layers, layer + top) - top, top, faces
+        )
+
+    @cached_property
+    def interfaces(self) -> Simplices:
+        """The points of I between layers, each as the top of the cell below it."""
+        tops = self.ends[1:-1:2]
+        return replace(tops, labels=tops.labels // 2)
 
     def thickness_mesh(self) -> Mesh:
         """A new mesh of I, whole on every rank. dolfinx may number its cells in another order."""
@@ -159,16 +169,36 @@ class Meshes:
 
     def factors(self, zone: Zone) -> tuple[Simplices, Simplices]:
         """The in-plane and the thickness simplices whose products make up a zone."""
-        return (
-            self.boundary if zone is Zone.SIDES else self.cells,
-            self.ends if zone is Zone.FACES else self.thickness_cells,
-        )
+        if zone is Zone.SIDES:
+            return self.boundary, self.thickness_cells
+        if zone is Zone.VOLUME:
+            return self.cells, self.thickness_cells
+        return self.cells, self.ends if zone is Zone.FACES else self.interfaces
 
     def labels(self, zone: Zone) -> Labels:
         return self.sides if zone is Zone.SIDES else self.regions
 
     def table_shape(self, zone: Zone) -> tuple[int, int]:
-        return len(self.labels(zone)), 2 if zone is Zone.FACES else len(self.layer_names)
+        return self.bodies(zone).shape
+
+    def bodies(self, zone: Zone) -> Array:
+        """The body that each entry of a zone's table belongs to.
+
+        It is -1 where the entry does not exist: in a void, on a face or a side that is not exposed,
+        and between layers that do not touch.
+        """
+        body = self.labels(zone).body
+        if zone is Zone.INTERFACES:
+            return np.minimum(body[:, :-1], body[:, 1:])
+        if zone is Zone.FACES:
+            void = np.pad(body < 0, ((0, 0), (1, 1)), constant_values=True)
+            faces = [np.where(beyond, body, -1) for beyond in (void[:, :-2], void[:, 2:])]
+            return np.stack(faces, axis=2).reshape(len(body), -1)
+        return body
+
+    @property
+    def body_count(self) -> int:
+        return int(self.regions.body.max()) + 1
 
     def sizes(self, zone: Zone) -> Array:
         """The measure of each entry of a zone's table."""
@@ -184,7 +214,11 @@ class Meshes:
         names = [repr(name) for name, covers in self.labels(zone).names.items() if covers[label]]
         place = f"{kind} {' and '.join(names)}" if names else f"no named {kind}"
         if zone is Zone.FACES:
-            return f"the {('bottom', 'top')[column]} ({place})"
+            face = ("bottom", "top")[column % 2]
+            return f"the {face} of layer {self.layer_names[column // 2]!r} ({place})"
+        if zone is Zone.INTERFACES:
+            lower, upper = self.layer_names[column : column + 2]
+            return f"the interface between {lower!r} and {upper!r} ({place})"
         return f"layer {self.layer_names[column]!r} ({place})"
 
     def warn_if_partly_inside(self, side: Name | None) -> None:

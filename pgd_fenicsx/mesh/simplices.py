@@ -55,6 +55,14 @@ def polynomials(degree: int, points: Array, derivatives: bool = False) -> Array:
     return (table[1:] if derivatives else table[0]) / np.sqrt(factorial(dim))
 
 
+@cache
+def derivatives(dim: int, degree: int) -> Array:
+    """Takes coefficients in `polynomials` to those of the reference gradient, a degree lower."""
+    points, weights = quadrature(dim, 2 * degree)
+    gradients = polynomials(degree, points, derivatives=True).swapaxes(1, 2)
+    return (polynomials(degree - 1, points) * weights) @ gradients
+
+
 @dataclass(frozen=True)
 class Simplices:
     """Cells of a mesh, or boundary facets.

@@ -12,6 +12,7 @@ from pgd_fenicsx.data.projection import Projector
 from pgd_fenicsx.data.tables import Data
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes, Zone
+from pgd_fenicsx.model.diffusion import without_interfaces
 from pgd_fenicsx.model.jumps import warn_of_jumps
 from pgd_fenicsx.model.parts import Part
 from pgd_fenicsx.model.reading import Reader, Shape, entries
@@ -93,6 +94,7 @@ def functional(goal: Quantity, meshes: Meshes, medium: Medium, primal: Load) -> 
             flux = Data.constant(np.multiply.outer(weight, _direction(goal, meshes)))
         else:
             heat[zone] = Data.constant(weight)
+    heat = without_interfaces(heat, meshes, medium, "A goal")
     fixed = {zone: medium.kinds[zone] == Kind.DIRICHLET for zone in Zone}
     return Functional(
         Load({zone: heat[zone].scaled(~fixed[zone]) for zone in Zone}, flux=flux),
@@ -122,7 +124,8 @@ def _extractors(goal: Goal, meshes: Meshes, medium: Medium) -> tuple[dict[Zone, 
             items = entries(meshes, {} if given is None else given, name, zones)
         return reader.data([entry for entry in items if entry.zone is zone], name, shape)
 
-    heat = {zone: read("boundary" if zone in BOUNDARY else "source", zone) for zone in Zone}
+    heat = no_data() | {zone: read("boundary", zone) for zone in BOUNDARY}
+    heat[Zone.VOLUME] = read("source", Zone.VOLUME)
     potential = read("potential", Zone.VOLUME)
     warn_of_jumps(potential, meshes)
     slope = potential.gradient(meshes.dim)
@@ -135,11 +138,13 @@ def _boundary_flux(
     goal: BoundaryFlux, zone: Zone, mask: Array, meshes: Meshes, medium: Medium, primal: Load
 ) -> Functional:
     """∫ q·n is ∫ flux + h (ambient − u) where it is not Dirichlet; there the adjoint is −1."""
-    if zone is Zone.VOLUME:
+    if zone not in BOUNDARY:
         raise ProblemError(f"{goal} needs a Top, a Bottom or a Side.")
     known = primal.heat[zone] + medium.coefficients[zone].times(primal.ambient[zone])
-    net, gross = (float(table[mask].sum()) for table in Projector(meshes).integrals(known, zone))
+    projector = Projector(meshes)
+    tables = (*projector.integrals(known, zone), projector.integral_errors(known, zone))
+    net, gross, error = (float(table[mask].sum()) for table in tables)
     ambient, fixed = no_data(), no_data()
     ambient[zone] = Data.constant(-1.0 * (mask & (medium.kinds[zone] == Kind.ROBIN)))
     fixed[zone] = Data.constant(-1.0 * (mask & (medium.kinds[zone] == Kind.DIRICHLET)))
-    return Functional(Load(ambient=ambient, fixed=fixed), no_data(), net, gross)
+    return Functional(Load(ambient=ambient, fixed=fixed), no_data(), net, gross, error)

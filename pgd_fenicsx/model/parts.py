@@ -9,13 +9,16 @@ from pgd_fenicsx.mesh.meshes import Name
 
 @dataclass(frozen=True, repr=False)
 class Part:
+    """A part of the solid, of its surface or of an interface. No part includes void."""
+
     def __post_init__(self) -> None:
         for item in fields(self):
             value = getattr(self, item.name)
             if value is None or isinstance(value, str):
                 continue
-            if item.name == "layer" or not isinstance(value, numbers.Integral):
-                kind = "a name" if item.name == "layer" else "a name or a tag number"
+            is_layer = item.name not in ("region", "name")
+            if is_layer or not isinstance(value, numbers.Integral):
+                kind = "a layer's name" if is_layer else "a name or a tag number"
                 raise ProblemError(
                     f"The {item.name} of a {type(self).__name__} must be {kind}, not {value!r}."
                 )
@@ -28,7 +31,7 @@ class Part:
 
 @dataclass(frozen=True, repr=False)
 class Volume(Part):
-    """The volume above a region, within a layer."""
+    """The solid over a region, within a layer."""
 
     region: Name | None = None
     layer: str | None = None
@@ -36,21 +39,32 @@ class Volume(Part):
 
 @dataclass(frozen=True, repr=False)
 class Top(Part):
-    """The top face, above a region."""
+    """The exposed faces that look up, over a region, that belong to a layer."""
 
     region: Name | None = None
+    layer: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
 class Bottom(Part):
-    """The bottom face, below a region."""
+    """The exposed faces that look down, over a region, that belong to a layer."""
 
     region: Name | None = None
+    layer: str | None = None
 
 
 @dataclass(frozen=True, repr=False)
 class Side(Part):
-    """A side of the plate, within a layer."""
+    """The exposed vertical faces of a layer. Without a name, the walls of footprints too."""
 
     name: Name | None = None
     layer: str | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Interface(Part):
+    """Where two neighbouring layers touch, over a region."""
+
+    lower: str
+    upper: str
+    region: Name | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pgd_fenicsx.adapt.history import Step
-from pgd_fenicsx.bounds.goal import Interval
+from pgd_fenicsx.certificate.goal import Interval
 from pgd_fenicsx.io.container import require
 from pgd_fenicsx.mesh.meshes import Labels
 from pgd_fenicsx.model.plate import Layer

@@ -14,7 +14,7 @@ from dolfinx.fem import Function, FunctionSpace
 
 from pgd_fenicsx.adapt.history import Step
 from pgd_fenicsx.arrays import Array, single_threaded
-from pgd_fenicsx.bounds.goal import Interval
+from pgd_fenicsx.certificate.goal import Interval
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.model.goals import Quantity
 from pgd_fenicsx.model.plate import Plate

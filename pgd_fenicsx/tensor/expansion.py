@@ -43,10 +43,6 @@ class SearchSpace:
     families: Sequence[Family]
     seeds: Sequence[Seed] = field(default=())
 
-    def close(self) -> None:
-        for family in self.families:
-            family.solvers.close()
-
 
 class Expansion:
     """An approximate minimiser u = Σᵢ rᵢ ⊗ sᵢ of ½ a(u, u) − load(u).
@@ -71,6 +67,7 @@ class Expansion:
                 self._extend(seed.in_plane, seed.free, 0)
         self._seeds = len(self.thickness)
         self._gained = self.last_gain = 0.0
+        self.condensed_rank = 0
 
     @property
     def rank(self) -> int:
@@ -145,6 +142,7 @@ class Expansion:
         )
         self._family = np.concatenate([self._family[seeds], families])
         self._set_thickness(mixing @ self.thickness)
+        self.condensed_rank = self.rank
 
     def _principal(self, loss: float) -> tuple[Array, Array]:
         """Orthonormal rows that mix the modes of one family each, and those families."""

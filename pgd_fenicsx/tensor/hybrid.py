@@ -29,14 +29,14 @@ _HARMLESS = 1e-2
 
 
 @dataclass(frozen=True)
-class Joints:
+class FacetConstraints:
     """The conditions Σ sign · entry = 0 that join the first entries of each cell.
 
     Attributes:
-        layout: The layout of the joints.
-        index: The joint of each cell's first entries.
+        layout: The layout of the constraints.
+        index: The constraint of each cell's first entries.
         sign: Their signs, ±1.
-        count: How many entries must cancel at each joint: 2, 1 (it is zero), or 0 (it is free).
+        count: How many entries must cancel at each constraint: 2, 1 (it is zero), or 0 (it is free).
     """
 
     layout: Layout
@@ -56,7 +56,7 @@ class Joints:
         return self.layout.accumulate(self.local_jumps(x)) * (self.count > 0)
 
     def sums(self, x: Array) -> Array:
-        """Σ entry at each joint, without signs."""
+        """Σ entry at each constraint, without signs."""
         return self.layout.accumulate(self._sum(x[:, : self.index.shape[1]]))
 
     def join(self, x: Array) -> Array:
@@ -73,21 +73,20 @@ class Hybrid:
 
     Attributes:
         operator: The operator.
-        joints: How the cells are joined.
+        constraints: How the cells are joined.
         basis: A basis for the entries of one cell, as columns.
-        kernel: How many columns at the start of `basis` the `blind` terms vanish on.
-        blind: Those terms. They may outweigh the others by more than rounding can resolve, so
-            their zeros are made exact.
+        kernel: How many columns at the start of `basis` the `across` terms vanish on. Those
+            may outweigh the others by more than rounding can resolve, so their zeros are made
+            exact.
         prefix: The prefix of PETSc options.
         pins: None for the whole space. Otherwise the space is constrained to the kernel in every
-            cell, and these joints follow from the others.
+            cell, and these constraints follow from the others.
     """
 
     operator: Operator
-    joints: Joints
+    constraints: FacetConstraints
     basis: Array
     kernel: int
-    blind: Array
     prefix: str
     pins: Array | None = None
 
@@ -101,7 +100,7 @@ class Hybrid:
     def kinds(self) -> tuple[Array, Array]:
         """One cell of each kind, and the kind of each cell."""
         matrices = [term.in_plane for term in self.operator.terms if term.definite]
-        return alike_cells(matrices, len(self.joints.index))
+        return alike_cells(matrices, len(self.constraints.index))
 
     def _blocks(self, weights: Array, cells: Array) -> Array:
         """These cells' blocks of Σⱼ weights[j] Aⱼ."""
@@ -117,9 +116,11 @@ class Hybrid:
         basis = self.basis if self.pins is None else self.basis[:, :kernel]
         inverses = np.empty((len(examples), size, size))
         for rows in chunks(len(inverses), 1 + 50_000 // size**2):
-            blocks = _congruent(self._blocks(weights * ~self.blind, examples[rows]), basis)
+            blocks = _congruent(
+                self._blocks(weights * ~self.operator.across, examples[rows]), basis
+            )
             if self.pins is None:
-                stiff = self._blocks(weights * self.blind, examples[rows])
+                stiff = self._blocks(weights * self.operator.across, examples[rows])
                 blocks[:, kernel:, kernel:] += _congruent(stiff, basis[:, kernel:])
             inverses[rows] = _congruent(np.linalg.inv(blocks), basis.T)
         return inverses
@@ -147,12 +148,12 @@ class Hybrid:
         return HybridSolver(self, weights)
 
     def relax(self, diagonal: Array, rhs: Array) -> Array:
-        joints, diagonal = self.joints, self._cells(diagonal)
-        shared = slice(joints.index.shape[1])
+        constraints, diagonal = self.constraints, self._cells(diagonal)
+        shared = slice(constraints.index.shape[1])
         # With the jump shared out in proportion to 1 / diagonal, this is the joined space's step.
-        x, compliance = self._cells(rhs) / diagonal, joints.sums(1 / diagonal)
-        force = joints.jumps(x) / np.where(compliance > 0, compliance, 1)
-        x[:, shared] -= joints.sign * force[joints.index] / diagonal[:, shared]
+        x, compliance = self._cells(rhs) / diagonal, constraints.sums(1 / diagonal)
+        force = constraints.jumps(x) / np.where(compliance > 0, compliance, 1)
+        x[:, shared] -= constraints.sign * force[constraints.index] / diagonal[:, shared]
         return x.ravel()
 
     @cached_property
@@ -162,14 +163,16 @@ class Hybrid:
 
     def restore(self, r: Array, solver: Callable[[], "HybridSolver"]) -> Array:
         if self.pins is None:
-            return self.joints.join(self._cells(r)).ravel()
+            return self.constraints.join(self._cells(r)).ravel()
         x, comm = self._cells(r), self.operator.comm
         size = start = largest(comm, x)
         # What cancels leaves rounding outside the kernel, so the last step must cancel little.
         while size > _NOTHING * start:
             x = x @ self._projector
-            if largest(comm, self.joints.jumps(x) * ~self.pins) <= _ACCEPTED * largest(comm, x):
-                x = self.joints.join(x)
+            if largest(comm, self.constraints.jumps(x) * ~self.pins) <= _ACCEPTED * largest(
+                comm, x
+            ):
+                x = self.constraints.join(x)
             else:
                 x = self._cells(solver().balance(x))
             size, before = largest(comm, x), size
@@ -189,28 +192,33 @@ class HybridSolver:
     """Solves with Σⱼ weights[j] Aⱼ in a hybrid space."""
 
     def __init__(self, space: Hybrid, weights: Array) -> None:
-        self._space, joints = space, space.joints
+        self._space, constraints = space, space.constraints
         self._inverses = space.inverses(weights)
-        shared, self._tighter = joints.index.shape[1], 1.0
-        self._free = joints.count > 0
+        shared, self._tighter = constraints.index.shape[1], 1.0
+        self._free = constraints.count > 0
         if space.pins is None:
             diagonal = (weights @ space.operator.diagonals).reshape(-1, len(space.basis))
-            self._stiffness = joints.sums(diagonal)[: joints.layout.owned]
+            self._stiffness = constraints.sums(diagonal)[: constraints.layout.owned]
         else:
             self._free = self._free & ~space.pins
-        blocks = self._inverses[:, :shared, :shared][space.kinds[1]] * joints.sign[:, :, None]
-        blocks *= joints.sign[:, None, :]
-        rows, columns = np.repeat(joints.index, shared, axis=1), np.tile(joints.index, shared)
-        matrix = sp.csr_array(
-            (blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(joints.layout.size,) * 2
+        blocks = self._inverses[:, :shared, :shared][space.kinds[1]] * constraints.sign[:, :, None]
+        blocks *= constraints.sign[:, None, :]
+        rows, columns = (
+            np.repeat(constraints.index, shared, axis=1),
+            np.tile(constraints.index, shared),
         )
-        self._multipliers = SparseSolver(joints.layout, matrix, self._free, space.prefix)
+        matrix = sp.csr_array(
+            (blocks.ravel(), (rows.ravel(), columns.ravel())), shape=(constraints.layout.size,) * 2
+        )
+        self._multipliers = SparseSolver(constraints.layout, matrix, self._free, space.prefix)
 
     def _close_jumps(self, x: Array, prescribed: Array | float = 0.0) -> Array:
         """x plus the change of least energy that removes its jumps."""
-        joints = self._space.joints
-        multipliers = self._multipliers.solve(joints.local_jumps(x - prescribed), self._tighter)
-        forces = joints.sign * multipliers[joints.index]
+        constraints = self._space.constraints
+        multipliers = self._multipliers.solve(
+            constraints.local_jumps(x - prescribed), self._tighter
+        )
+        forces = constraints.sign * multipliers[constraints.index]
         return x - self._space.per_cell(self._inverses, forces)
 
     def solve(self, rhs: Array) -> Array:
@@ -222,32 +230,32 @@ class HybridSolver:
         # took last time sets the accuracy asked for next time.
         for _ in range(4):
             x = self._close_jumps(x)
-            jumps = space.joints.jumps(x)[: len(self._stiffness)]
+            jumps = space.constraints.jumps(x)[: len(self._stiffness)]
             harm, energy = total(comm, [self._stiffness @ jumps**2 / 4, x.ravel() @ rhs])
             if harm <= _HARMLESS * energy:
                 break
             needed = np.sqrt(_HARMLESS * max(energy, 0) / harm) if harm else 1.0
             self._tighter = max(self._tighter * needed / 3, 1e-6)
-        return space.joints.join(x).ravel()
+        return space.constraints.join(x).ravel()
 
     def complete(self, x: Array, weights: Array, prescribed: Array | float) -> Array:
         """Add to x the kernel functions of least energy that give it the jumps of `prescribed`."""
         space = self._space
-        forces = space.operator.apply(weights * ~space.blind, x.ravel()).reshape(x.shape)
+        forces = space.operator.apply(weights * ~space.operator.across, x.ravel()).reshape(x.shape)
         return self.balance(x - space.per_cell(self._inverses, forces), prescribed)
 
     def balance(self, x: Array, prescribed: Array | float = 0.0) -> Array:
         """Add kernel functions to x until, to within rounding, it has the jumps of `prescribed`."""
-        joints, comm = self._space.joints, self._space.operator.comm
+        constraints, comm = self._space.constraints, self._space.operator.comm
         least = largest(comm, np.asarray(prescribed))
         start, previous = largest(comm, x), np.inf
         for left in reversed(range(30)):
-            jump = largest(comm, joints.jumps(x - prescribed) * self._free)
+            jump = largest(comm, constraints.jumps(x - prescribed) * self._free)
             size = max(least, largest(comm, x))
             if size <= _NOTHING * start and not least:
                 return np.zeros(x.size)
             if jump <= size * (_EXACT if left and jump <= previous / 2 else _ACCEPTED):
-                return (joints.join(x - prescribed) + prescribed).ravel()
+                return (constraints.join(x - prescribed) + prescribed).ravel()
             x, previous = self._close_jumps(x, prescribed), jump
         raise PrecisionError(
             f"An in-plane constraint holds only to {jump / size:.1e}, which is too loose to "

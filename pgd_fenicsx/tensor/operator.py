@@ -10,10 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.banded import Bands
 from pgd_fenicsx.tensor.blocks import Matrix
-from pgd_fenicsx.tensor.lowrank import LowRank
 
 # Least share of the flat terms in a matrix that is factorised: without them it may be singular.
 _FLOOR = 1e-6
@@ -28,6 +26,7 @@ class Term:
         thickness: B.
         size: The order of rᵀ A r for a slowly varying r of unit size.
         flat: Whether B is symmetric and vanishes on constants.
+        across: Whether A is made of the scalar part of the in-plane functions' jets alone.
         definite: Whether A and B are symmetric and positive semi-definite. The other terms come
             in transposed pairs, and are left out of preconditioners.
     """
@@ -36,6 +35,7 @@ class Term:
     thickness: sp.csr_array
     size: float
     flat: bool = False
+    across: bool = False
     definite: bool = True
 
     @cached_property
@@ -57,6 +57,7 @@ class Operator:
         self.comm, self.terms, self.coordinate = comm, tuple(terms), coordinate
         self.bands = Bands([term.thickness for term in terms], np.argsort(coordinate))
         self.flat = np.array([term.flat for term in terms])
+        self.across = np.array([term.across for term in terms])
         self.definite = np.array([term.definite for term in terms])
         self._sizes = np.array([term.size for term in terms]) * self.definite
         self.reference = self.weights(1 + coordinate) * self.definite
@@ -99,10 +100,3 @@ class Operator:
     def diagonals(self) -> Array:
         """The diagonal of each Aⱼ, or zero where the term is not definite."""
         return np.stack([term.in_plane.diagonal() * term.definite for term in self.terms])
-
-    def magnitude(self, u: LowRank) -> float:
-        """The norm that u would have if nothing in it cancelled."""
-        diagonals = np.stack([term.thickness.diagonal() for term in self.terms])
-        plane = np.array([self.diagonals @ r**2 for r in u.in_plane]).reshape(-1, len(diagonals))
-        energies = total(self.comm, plane) * (u.thickness**2 @ diagonals.T)
-        return float(np.sqrt(energies.sum(axis=1)).sum())

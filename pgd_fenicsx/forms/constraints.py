@@ -10,10 +10,10 @@ from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.mesh.topology import cell_entities, facet_layout
 from pgd_fenicsx.parallel import total
-from pgd_fenicsx.tensor.hybrid import Joints
+from pgd_fenicsx.tensor.hybrid import FacetConstraints
 
 
-def flux_joints(meshes: Meshes, space: Space, neumann: Array) -> Joints:
+def flux_constraints(meshes: Meshes, space: Space, neumann: Array) -> FacetConstraints:
     """The moments of the outward flux through each facet must cancel between its cells.
 
     A facet's unknowns are moments against Legendre polynomials along it, with the normal turned
@@ -35,14 +35,18 @@ def flux_joints(meshes: Meshes, space: Space, neumann: Array) -> Joints:
     closed[meshes.boundary.cells, meshes.boundary.facets] = neumann
     count = np.bincount(index.ravel(), np.repeat(closed, width), layout.size).astype(float)
     shape = (len(facets), (dim + 1) * width)
-    return Joints(layout, index.reshape(shape), sign.reshape(shape), layout.accumulate(count))
+    return FacetConstraints(
+        layout, index.reshape(shape), sign.reshape(shape), layout.accumulate(count)
+    )
 
 
-def pinned_joints(meshes: Meshes, joints: Joints, closed: Array) -> Array:
+def pinned_constraints(meshes: Meshes, constraints: FacetConstraints, closed: Array) -> Array:
     """One mean flux on the boundary of each closed piece: conservation makes it redundant."""
-    boundary, width = meshes.boundary, joints.index.shape[1] // meshes.dim
+    boundary, width = meshes.boundary, constraints.index.shape[1] // meshes.dim
     assert boundary.facets is not None
-    candidates = joints.layout.global_indices[joints.index[boundary.cells, boundary.facets * width]]
+    candidates = constraints.layout.global_indices[
+        constraints.index[boundary.cells, boundary.facets * width]
+    ]
     first = np.full(len(closed), np.inf)
     np.minimum.at(first, meshes.sides.piece[boundary.labels], candidates)
-    return np.isin(joints.layout.global_indices, total(meshes.comm, first, MPI.MIN)[closed])
+    return np.isin(constraints.layout.global_indices, total(meshes.comm, first, MPI.MIN)[closed])

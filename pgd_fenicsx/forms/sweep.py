@@ -15,10 +15,9 @@ from pgd_fenicsx.data.materials import Block
 from pgd_fenicsx.data.projection import Projection
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.operators import Channel
-from pgd_fenicsx.forms.spaces import Space, point_weights
+from pgd_fenicsx.forms.spaces import point_weights
 from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.mesh.simplices import quadrature
-from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 # Samples that are worked on at once, for each component: few enough to stay in the cache.
@@ -28,7 +27,7 @@ Products = Sequence[tuple[Projection, Projection]]
 
 
 @dataclass(frozen=True)
-class Piece:
+class FieldTerm:
     """Σᵢ Xᵢ Zᵢ on a zone, for some components.
 
     Attributes:
@@ -44,16 +43,16 @@ class Piece:
 
 @dataclass(frozen=True)
 class Field:
-    """A sum of pieces. A flux is measured with the inverse coefficient, a gradient with itself."""
+    """A sum of terms. A flux is measured with the inverse coefficient, a gradient with itself."""
 
-    pieces: Sequence[Piece]
+    terms: Sequence[FieldTerm]
     flux: bool
 
 
-def sampled(channels: Iterable[Channel], tensor: LowRank) -> list[Piece]:
+def sampled(channels: Iterable[Channel], tensor: LowRank) -> list[FieldTerm]:
     """The gradient or the flux of a tensor."""
     return [
-        Piece(
+        FieldTerm(
             channel.zone,
             channel.components,
             partial(channel.in_plane.sample, tensor.in_plane),
@@ -65,19 +64,21 @@ def sampled(channels: Iterable[Channel], tensor: LowRank) -> list[Piece]:
 
 def given(
     products: Products, zone: Zone, rule: int, degree: int | None = None, component: int = 0
-) -> list[Piece]:
+) -> list[FieldTerm]:
     """Projected data, up to `degree`, as one component of a field."""
 
     def values(factor: Projection, rows: slice) -> Array:
         return factor[rows].at(quadrature(factor.dim, rule)[0], degree)[None, None]
 
     return [
-        Piece(zone, slice(component, component + 1), partial(values, x), values(z, slice(None))[0])
+        FieldTerm(
+            zone, slice(component, component + 1), partial(values, x), values(z, slice(None))[0]
+        )
         for x, z in products
     ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Slab:
     """One component of some fields on one block, as Σᵢ Yᵢ(x) Qᵢ(z) with orthonormal Q.
 
@@ -95,6 +96,11 @@ class Slab:
     basis: Array
     mixing: list[dict[int, Array]]
 
+    def by_prism(self, field: Array) -> Array:
+        """The square of a field's Y on each product of an in-plane and a thickness simplex."""
+        root = np.linalg.qr(self.basis.transpose(2, 1, 0), mode="r")
+        return np.array([np.einsum("iqn,iqn->n", *[np.tensordot(r, field, 1)] * 2) for r in root]).T
+
 
 def _slabs(d: Discretisation, block: Block, fields: Sequence[Field]) -> Iterator[Slab]:
     layers = np.flatnonzero(block.profile[0] > 0)
@@ -105,7 +111,7 @@ def _slabs(d: Discretisation, block: Block, fields: Sequence[Field]) -> Iterator
             (index, source): (np.concatenate(own)[..., layers] * scale).reshape(-1, scale.size)
             for index, (field, scale) in enumerate(zip(fields, scales, strict=True))
             for source in np.flatnonzero(block.pattern(field.flux)[component]).tolist()
-            if (own := [piece.thickness for piece in _having(field, block.zone, source)])
+            if (own := [term.thickness for term in _having(field, block.zone, source)])
         }
         factors, basis = compress(np.concatenate([np.zeros((0, scales[0].size)), *rows.values()]))
         if len(basis):
@@ -116,11 +122,11 @@ def _slabs(d: Discretisation, block: Block, fields: Sequence[Field]) -> Iterator
             yield Slab(block, component, layers, basis.reshape(-1, *scales[0].shape), mixing)
 
 
-def _having(field: Field, zone: Zone, component: int) -> list[Piece]:
+def _having(field: Field, zone: Zone, component: int) -> list[FieldTerm]:
     return [
-        piece
-        for piece in field.pieces
-        if piece.zone is zone and piece.components.start <= component < piece.components.stop
+        term
+        for term in field.terms
+        if term.zone is zone and term.components.start <= component < term.components.stop
     ]
 
 
@@ -131,25 +137,25 @@ class Sweep:
         self._d, self._fields = d, fields
         self.slabs = [slab for block in d.blocks for slab in _slabs(d, block, fields)]
 
-    def __iter__(self) -> Iterator[tuple[int, slice, list[Array]]]:
-        """The index of a slab, a range of its simplices, and Y of shape (i, points, simplices)."""
+    def __iter__(self) -> Iterator[tuple[Slab, slice, list[Array]]]:
+        """A slab, a range of its simplices, and Y of shape (i, points, simplices)."""
         for zone in dict.fromkeys(slab.block.zone for slab in self.slabs):
             weights = np.sqrt(point_weights(self._d.meshes.factors(zone)[0], self._d.rule))
-            own = [(i, slab) for i, slab in enumerate(self.slabs) if slab.block.zone is zone]
-            rank = max(len(slab.basis) for _, slab in own)
+            own = [slab for slab in self.slabs if slab.block.zone is zone]
+            rank = max(len(slab.basis) for slab in own)
             size = max(_CHUNK // (rank * len(weights)), 200)
             for rows in chunks(weights.shape[1], 1 + weights.size if zone is Zone.SIDES else size):
                 samples = [_samples(field, zone, rows) for field in self._fields]
-                for index, slab in own:
+                for slab in own:
                     parts = zip(self._fields, slab.mixing, samples, strict=True)
-                    yield index, rows, [_whiten(slab, rows, weights[:, rows], *p) for p in parts]
+                    yield slab, rows, [_whiten(slab, rows, weights[:, rows], *p) for p in parts]
 
 
 def _samples(field: Field, zone: Zone, rows: slice) -> dict[int, Array]:
     found: dict[int, list[Array]] = {}
-    for piece in field.pieces:
-        if piece.zone is zone:
-            for component, values in enumerate(piece.in_plane(rows), piece.components.start):
+    for term in field.terms:
+        if term.zone is zone:
+            for component, values in enumerate(term.in_plane(rows), term.components.start):
                 found.setdefault(component, []).append(values.reshape(len(values), -1))
     return {c: parts[0] if len(parts) == 1 else np.concatenate(parts) for c, parts in found.items()}
 
@@ -168,51 +174,3 @@ def _whiten(
         term *= weights * root[source, :, rows]
         result = term if result is None else np.add(result, term, out=result)
     return np.zeros((len(slab.basis), *weights.shape)) if result is None else result
-
-
-def error_loads(d: Discretisation, flux: Field, gradient: Field) -> tuple[LowRank, LowRank]:
-    """The loads of the two problems that minimise ‖flux − A gradient‖ by adding to each."""
-    sweep = Sweep(d, [flux, gradient])
-    errors: list[list[Array]] = [[] for _ in sweep.slabs]
-    for index, _, (first, second) in sweep:
-        errors[index].append(first - second)
-    primal, dual = [LowRank.zero(d.r.size, d.s.size)], [LowRank.zero(d.phi.size, d.psi.size)]
-    for slab in sweep.slabs:
-        weights = np.sqrt(point_weights(d.meshes.factors(slab.block.zone)[0], d.rule))
-        empty = np.zeros((len(slab.basis), len(weights), 0))
-        error = np.concatenate([empty, *errors.pop(0)], axis=2) * weights
-        primal += _tested(d, d.gradient_channels, slab, error, inverse=False)
-        dual += _tested(d, d.flux_channels, slab, error, inverse=True)
-    return LowRank.sum(primal).compressed(), LowRank.sum(dual).compressed() * -1.0
-
-
-def _tested(
-    d: Discretisation, channels: Sequence[Channel], slab: Slab, error: Array, inverse: bool
-) -> Iterator[LowRank]:
-    block = slab.block
-    weights = point_weights(d.meshes.factors(block.zone)[1], d.rule)
-    thickness = np.zeros((1, len(slab.basis), *weights.shape))
-    thickness[0][..., slab.layers] = slab.basis
-    thickness *= np.sqrt(weights * block.thickness(inverse))
-    for channel in channels:
-        entries = slab.component, channel.components
-        if channel.zone is block.zone and block.pattern(inverse)[entries].any():
-            root = block.root(inverse)[entries]
-            in_plane = channel.in_plane.transpose(root[:, None] * error)
-            yield LowRank(in_plane, channel.thickness.transpose(thickness))
-
-
-def work(d: Discretisation, products: Products, zone: Zone, u: LowRank) -> Array:
-    """The terms of ∫ data · u over a zone."""
-
-    def moments(space: Space, on_boundary: bool, factor: Projection, functions: Array) -> Array:
-        values, on = (space.trace(), space.boundary) if on_boundary else (space.scalar, space.cells)
-        weighted = factor.at(quadrature(on.dim, d.rule)[0]) * point_weights(on, d.rule)
-        return functions @ values.transpose(weighted[None, None])[0]
-
-    terms = [
-        total(d.comm, moments(d.r, zone is Zone.SIDES, x, u.in_plane))
-        * moments(d.s, zone is Zone.FACES, z, u.thickness)
-        for x, z in products
-    ]
-    return np.concatenate([np.zeros(0), *terms])

@@ -7,10 +7,12 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.data.materials import mean_size
 from pgd_fenicsx.data.problem import Kind
-from pgd_fenicsx.forms.discretisation import Discretisation, height
-from pgd_fenicsx.forms.fields import Products
+from pgd_fenicsx.engines.modes.spaces import ModeSpaces
+from pgd_fenicsx.forms.discretisation import Discretisation
+from pgd_fenicsx.forms.sweep import Products
+from pgd_fenicsx.forms.thickness import ThicknessSpace
 from pgd_fenicsx.mesh.meshes import Zone
-from pgd_fenicsx.mesh.simplices import polynomial_count, polynomials, quadrature
+from pgd_fenicsx.mesh.simplices import polynomial_count
 from pgd_fenicsx.parallel import largest, total
 from pgd_fenicsx.tensor.expansion import Seed
 from pgd_fenicsx.tensor.family import EXACT
@@ -31,54 +33,47 @@ class ParticularFlux:
     seeds: tuple[Seed, ...]
 
 
-def particular_flux(d: Discretisation, heat: dict[Zone, Products]) -> ParticularFlux:
+def particular_flux(spaces: ModeSpaces, heat: dict[Zone, Products]) -> ParticularFlux:
     """Carry what enters by the sides into the plane, and everything across to an open face.
 
     Between two Neumann faces, each column's net heat flows along the plate instead. Functions of
-    x or z are (polynomials, cells) arrays here.
+    x are (polynomials, cells) arrays here.
     """
-    degree, neumann = d.flux_degree - 1, d.medium.faces == Kind.NEUMANN
+    d, neumann = spaces.d, spaces.faces == Kind.NEUMANN
+    degree, primitive = d.flux_degree - 1, d.psi.primitive
     nothing = np.zeros((polynomial_count(d.meshes.dim - 1, degree), len(d.meshes.cells)))
-    sources = [(x.up_to(degree), _primitive(d, z.up_to(degree))) for x, z in heat[Zone.VOLUME]]
+    sources = [(x.up_to(degree), primitive(z.up_to(degree))) for x, z in heat[Zone.VOLUME]]
     inflow = [
         sum((x.up_to(degree) * z.coefficients[0, face] for x, z in heat[Zone.FACES]), nothing)
-        for face in range(2)
+        for face in (0, -1)
     ]
+    above = np.arange(d.psi.size) > d.psi.face_dofs[1:-1:2, None]
+    for x, z in heat[Zone.FACES]:
+        if (on_interfaces := z.coefficients[0, 1:-1:2]).any():
+            sources.append((x.up_to(degree), on_interfaces @ above))
     along, seeds = LowRank.zero(d.phi.size, d.psi.size), []
     for x, z in heat[Zone.SIDES]:
-        normal = x.up_to(degree) * d.facets(Kind.NEUMANN)
+        normal = x.up_to(degree) * spaces.facets(Kind.NEUMANN)
         if largest(d.comm, normal):
-            phi, divergence = _in_plane_flux(d, nothing, normal)
-            sources.append((divergence, _primitive(d, z.up_to(degree))))
+            phi, divergence = _in_plane_flux(spaces, nothing, normal)
+            sources.append((divergence, primitive(z.up_to(degree))))
             along += LowRank(phi[None], sources[-1][1][None])
-    top = height(d.psi) == 1
     if neumann.all():
-        net = sum((x * psi[top] for x, psi in sources), inflow[0] + inflow[1])
+        net = sum((x * psi[-1] for x, psi in sources), inflow[0] + inflow[1])
         if largest(d.comm, net):
-            phi, divergence = _in_plane_flux(d, -net, np.zeros((1, len(d.meshes.boundary))))
-            sources.append((divergence, _conductance_below(d)))
+            phi, divergence = _in_plane_flux(spaces, -net, np.zeros((1, len(d.meshes.boundary))))
+            sources.append((divergence, _conductance_below(d, d.psi)))
             along += LowRank(phi[None], sources[-1][1][None])
-            seeds.append(Seed(phi, d.complementary.families[0].free))
+            seeds.append(Seed(phi, spaces.complementary.families[0].free))
     if neumann[0]:
         sources.append((inflow[0], np.ones(d.psi.size)))
     elif neumann[1]:
-        sources = [(x, psi - psi[top]) for x, psi in sources] + [(inflow[1], -np.ones(d.psi.size))]
+        sources = [(x, psi - psi[-1]) for x, psi in sources] + [(inflow[1], -np.ones(d.psi.size))]
     across = [LowRank(d.with_divergence(x)[None], psi[None]) for x, psi in sources]
     return ParticularFlux(along, sum(across, LowRank.zero(d.phi.size, d.psi.size)), tuple(seeds))
 
 
-def _primitive(d: Discretisation, function: Array) -> Array:
-    """The ψ that vanishes at the bottom and has this derivative."""
-    nodes, (points, weights) = d.psi.element.nodes, quadrature(1, d.flux_degree)
-    table = polynomials(len(function) - 1, np.outer(nodes, points).reshape(-1, 1))
-    partial = table.reshape(len(function), len(nodes), -1) @ weights * nodes.T
-    within = partial.T @ function * d.psi.cells.size
-    psi = np.empty(d.psi.size)
-    psi[d.psi.dofs.T] = within + np.concatenate([[0], np.cumsum(within[1, :-1])])
-    return psi
-
-
-def _conductance_below(d: Discretisation) -> Array:
+def _conductance_below(d: Discretisation, space: ThicknessSpace) -> Array:
     """The share of the plate's mean in-plane conductance that lies below z."""
     conductivity = np.sum(
         [
@@ -88,16 +83,17 @@ def _conductance_below(d: Discretisation) -> Array:
         ],
         axis=0,
     )
-    return _primitive(d, conductivity[None] / (conductivity @ d.psi.cells.size))
+    return space.primitive(conductivity[None] / (conductivity @ d.psi.cells.size))
 
 
-def _in_plane_flux(d: Discretisation, divergence: Array, normal: Array) -> tuple[Array, Array]:
+def _in_plane_flux(spaces: ModeSpaces, divergence: Array, normal: Array) -> tuple[Array, Array]:
     """A φ of least energy with this divergence and this φ·n on Neumann sides, and its divergence.
 
     On a piece with only Neumann sides, a constant is added to the divergence to balance the two.
     """
-    meshes, space, operator = d.meshes, d.phi, d.complementary.operator
-    count, pieces = meshes.piece_count, d.cell_pieces
+    d, operator = spaces.d, spaces.complementary.operator
+    meshes, space = d.meshes, d.phi
+    count, pieces = meshes.piece_count, spaces.cell_pieces
     outflow, source, area = total(
         d.comm,
         [
@@ -107,15 +103,10 @@ def _in_plane_flux(d: Discretisation, divergence: Array, normal: Array) -> tuple
         ],
     )
     divergence = divergence.copy()
-    divergence[0] += ((outflow - source) / area * d.medium.closed_pieces(meshes))[pieces]
-    points, _ = quadrature(meshes.boundary.dim, d.rule)
-    values = normal.T @ polynomials(len(normal) - 1, points)
-    prescribed = np.zeros(space.dofs.shape)
-    if len(values):
-        dofs = np.einsum("fiq,fq->fi", np.linalg.pinv(space.trace_table, 1e-10), values)
-        np.add.at(prescribed, meshes.boundary.cells, dofs * space.trace_table.any(axis=1))
-    weights = operator.safe_weights(operator.weights(_conductance_below(d)))
-    solver = d.solenoidal.solvers.near(weights, EXACT)
+    divergence[0] += ((outflow - source) / area * spaces.closed_pieces)[pieces]
+    prescribed = space.with_trace(normal)
+    weights = operator.safe_weights(operator.weights(_conductance_below(d, spaces.psi)))
+    solver = spaces.solenoidal.solvers.near(weights, EXACT)
     assert isinstance(solver, HybridSolver)
     start = d.with_divergence(divergence).reshape(space.dofs.shape)
     phi = solver.complete(start, weights, prescribed).reshape(start.shape)

@@ -1,1 +1,0 @@
-"""The guaranteed bounds, and where on the two meshes they come from."""

@@ -1,0 +1,1 @@
+"""The ways of finding admissible pairs with a small error. `choice` picks one."""

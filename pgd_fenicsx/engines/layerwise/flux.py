@@ -1,0 +1,171 @@
+"""Finds the admissible flux nearest to A∇u_m, by hybridising the columns."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.problem import Kind
+from pgd_fenicsx.engines.layerwise.cells import CellSolver
+from pgd_fenicsx.engines.layerwise.coarse import CoarseSolver
+from pgd_fenicsx.engines.layerwise.columns import Columns
+from pgd_fenicsx.engines.layerwise.multipliers import Faces, MultiplierSystem
+from pgd_fenicsx.engines.layerwise.repair import Repair
+from pgd_fenicsx.forms.constraints import flux_constraints
+from pgd_fenicsx.forms.discretisation import Discretisation
+from pgd_fenicsx.forms.loads import error_square, tested_error
+from pgd_fenicsx.forms.sweep import Field, sampled
+from pgd_fenicsx.mesh.meshes import Zone
+from pgd_fenicsx.parallel import total
+from pgd_fenicsx.tensor.krylov import conjugate_gradients
+from pgd_fenicsx.tensor.lowrank import LowRank
+
+# The repair of an inexact solve may add this share of η².
+_REPAIR = float(os.environ.get("REPAIR", 0.04))
+
+# Where the columns' conductivity is not the true one, outer steps go on until they gain this share.
+_OUTER = 0.003
+
+_MOST_STEPS, _MOST_OUTER_STEPS = 300, 80
+
+
+@dataclass(frozen=True)
+class FluxProblem:
+    """A flux that balances its load in each column, the part of it that jumps, and ∇u_m."""
+
+    flux: Field
+    jumping: LowRank
+    gradient: Field
+
+
+class FluxSolver:
+    """Solves for the modes (φ ψ′, −div φ ψ) that make such fluxes admissible and η least.
+
+    Args:
+        d: The discretisation.
+        coarse: The temperature's solver of the lowest order.
+        prefix: The prefix of PETSc options.
+        on_step: Is called at each step.
+    """
+
+    def __init__(
+        self, d: Discretisation, coarse: CoarseSolver, prefix: str, on_step: Callable[[], None]
+    ) -> None:
+        self._d, self._on_step = d, on_step
+        self.columns = Columns(d)
+        constraints = flux_constraints(d.meshes, d.phi, np.ones(len(d.meshes.boundary)))
+        self._sign = constraints.sign
+        self._cells = CellSolver(d, self.columns, self._sign)
+        self._faces = Faces(d, constraints, self._cells)
+        self._system = MultiplierSystem(d, self._faces, self._cells, self._sign, coarse, prefix)
+        self._repair = Repair(d, self._faces, self._cells, self._sign, prefix)
+        self._amplification = 30.0
+
+    def solve(self, problems: Sequence[FluxProblem]) -> tuple[Array, Array]:
+        """The modes of each problem as a block of fluxes, and lower estimates of their η²."""
+        d, faces = self._d, self._faces
+        on_sides = [c for c in d.flux_channels if c.zone is Zone.SIDES]
+        elsewhere = [c for c in d.flux_channels if c.zone is not Zone.SIDES]
+        tested = [
+            tested_error(d, p.flux, p.gradient, (elsewhere, True), (on_sides, True))
+            for p in problems
+        ]
+        loads = self._block([inside * -1.0 for inside, _ in tested])
+        jumps = faces.summed(self._cells.flows(self._block([p.jumping for p in problems])))
+        if (d.medium.kinds[Zone.SIDES] == Kind.ROBIN).any():
+            jumps = np.where(
+                faces.transfer > 0, faces.transfer * self._on_walls([t for _, t in tested]), jumps
+            )
+        modes, squares = self._joined(loads, jumps)
+        if not self.columns.exact:
+            for index, problem in enumerate(problems):
+                modes[index], squares[index] = self._improved(problem, modes[index])
+        return modes, squares
+
+    def _block(self, tensors: Sequence[LowRank]) -> Array:
+        block = np.empty((len(tensors), self._d.phi.size, self._d.psi.size))
+        for out, tensor in zip(block, tensors, strict=True):
+            np.matmul(tensor.in_plane.T, tensor.thickness, out=out)
+        return block.reshape(len(block), *self._d.phi.dofs.shape, self._d.psi.size)
+
+    def _on_walls(self, functionals: Sequence[LowRank]) -> Array:
+        """The potentials on Robin walls whose work is that of the given functionals."""
+        block = self._block(functionals)[:, :, : self._sign.shape[1]] * self._sign[:, :, None]
+        return self._faces.summed(block @ np.linalg.pinv(self.columns.derivative.T, 1e-15))
+
+    def _joined(self, loads: Array, jumps: Array) -> tuple[Array, Array]:
+        """The fluxes of least energy for these loads whose flows cancel these jumps, and the gain."""
+        cells, faces, system = self._cells, self._faces, self._system
+        local = cells.solve(loads)
+        noise = 1e-24 * total(self._d.comm, np.einsum("lcim,lcim->l", local, loads))
+        target = (faces.summed(cells.flows(local)) + jumps) * faces.active
+        del local
+        steps = conjugate_gradients(
+            system.apply, system.precondition, faces.layout.dot, target, _MOST_STEPS
+        )
+        for count, step in enumerate(steps):
+            self._on_step()
+            allowed = _REPAIR * step.gain + noise
+            if (self._amplification * step.last_gain <= allowed).all():
+                harm = cells.energy(self._repair(step.residual))
+                if os.environ.get("V"):
+                    print(
+                        "   flux",
+                        count,
+                        (step.last_gain / step.gain).max(),
+                        (harm / step.gain).max(),
+                    )
+                if (harm <= allowed).all() or (step.last_gain <= 1e-20 * step.gain).all():
+                    break
+                worst = np.argmax(harm / allowed)
+                self._amplification = (
+                    1.5 * harm[worst] / max(step.last_gain[worst], 1e-20 * step.gain[worst])
+                )
+        flux = cells.solve(loads, step.solution.take(faces.index, axis=1))
+        left = faces.summed(cells.flows(flux)) + jumps - faces.transfer * step.solution
+        flux += self._repair(left)
+        return flux, step.gain + noise
+
+    def as_tensor(self, flux: Array) -> LowRank:
+        """One flux of a block, with a term for each node of ψ."""
+        size = self._d.psi.size
+        return LowRank(np.ascontiguousarray(flux.reshape(-1, size).T), np.eye(size))
+
+    def energy(self, flux: Array) -> float:
+        """The energy of one flux, with the columns' conductivity."""
+        faces = self._faces
+        energy = self._cells.energy(flux[None])[0]
+        if (self._d.medium.kinds[Zone.SIDES] == Kind.ROBIN).any():
+            flows = faces.summed(self._cells.flows(flux[None]))
+            energy += faces.layout.dot(
+                flows, flows / np.where(faces.transfer > 0, faces.transfer, np.inf)
+            )[0]
+        return float(energy)
+
+    def _improved(self, problem: FluxProblem, modes: Array) -> tuple[Array, float]:
+        """Conjugate gradients on the true η², preconditioned by the columns' conductivity."""
+        d, shape = self._d, (1, *modes.shape)
+
+        def field(flux: Array) -> Field:
+            return Field(sampled(d.flux_channels, self.as_tensor(flux)), flux=True)
+
+        def tested(flux: Field, gradient: Field) -> Array:
+            (functional,) = tested_error(d, flux, gradient, (d.flux_channels, True))
+            return self._block([functional]).reshape(1, -1, d.psi.size)
+
+        whole = Field([*problem.flux.terms, *field(modes).terms], flux=True)
+        square = error_square(d, whole, problem.gradient)
+        steps = conjugate_gradients(
+            lambda flux: tested(field(flux), Field([], flux=False)),
+            lambda load: self._joined(load.reshape(shape), np.zeros(()))[0].reshape(load.shape),
+            lambda first, second: total(d.comm, [np.vdot(first, second)]),
+            -tested(whole, problem.gradient),
+            _MOST_OUTER_STEPS,
+        )
+        for step in steps:
+            left = max(square - step.gain[0], 1e-12 * square)
+            if step.last_gain[0] <= _OUTER * left:
+                break
+        return modes + step.solution.reshape(modes.shape), left

@@ -1,0 +1,91 @@
+"""Fields and data tested against functions: the right-hand sides of the engines, and work."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.projection import Projection
+from pgd_fenicsx.forms.discretisation import Discretisation
+from pgd_fenicsx.forms.operators import Channel
+from pgd_fenicsx.forms.spaces import Values, point_weights
+from pgd_fenicsx.forms.sweep import Field, Products, Slab, Sweep
+from pgd_fenicsx.mesh.meshes import Zone
+from pgd_fenicsx.mesh.simplices import Simplices, quadrature
+from pgd_fenicsx.parallel import total
+from pgd_fenicsx.tensor.lowrank import LowRank
+
+
+def tested_error(
+    d: Discretisation, flux: Field, gradient: Field, *tests: tuple[Sequence[Channel], bool]
+) -> list[LowRank]:
+    """The functionals that test E = flux − A gradient against each set of channels.
+
+    A set comes with whether it is of fluxes p, for ∫ A⁻¹E·p, or of gradients, for ∫ E·∇v.
+    """
+    sweep = Sweep(d, [flux, gradient])
+    errors: dict[Slab, list[Array]] = {slab: [] for slab in sweep.slabs}
+    for slab, _, (first, second) in sweep:
+        errors[slab].append(first - second)
+    sums = [
+        [LowRank.zero((d.phi if inverse else d.r).size, channels[0].thickness.size)]
+        for channels, inverse in tests
+    ]
+    for slab in sweep.slabs:
+        weights = np.sqrt(point_weights(d.meshes.factors(slab.block.zone)[0], d.rule))
+        empty = np.zeros((len(slab.basis), len(weights), 0))
+        error = np.concatenate([empty, *errors.pop(slab)], axis=2) * weights
+        for terms, (channels, inverse) in zip(sums, tests, strict=True):
+            terms += _tested(d, channels, slab, error, inverse)
+    return [LowRank.sum(terms).compressed() for terms in sums]
+
+
+def error_square(d: Discretisation, flux: Field, gradient: Field) -> float:
+    """‖flux − A gradient‖², for an engine to steer by."""
+    errors = (first - second for _, _, (first, second) in Sweep(d, [flux, gradient]))
+    return total(d.comm, sum(np.vdot(error, error) for error in errors))
+
+
+def _tested(
+    d: Discretisation, channels: Sequence[Channel], slab: Slab, error: Array, inverse: bool
+) -> Iterator[LowRank]:
+    block = slab.block
+    weights = point_weights(d.meshes.factors(block.zone)[1], d.rule)
+    thickness = np.zeros((1, len(slab.basis), *weights.shape))
+    thickness[0][..., slab.layers] = slab.basis
+    thickness *= np.sqrt(weights * block.thickness(inverse))
+    for channel in channels:
+        entries = slab.component, channel.components
+        if channel.zone is block.zone and block.pattern(inverse)[entries].any():
+            root = block.root(inverse)[entries]
+            in_plane = channel.in_plane.transpose(root[:, None] * error)
+            yield LowRank(in_plane, channel.thickness.transpose(thickness))
+
+
+def temperature_values(d: Discretisation, zone: Zone) -> tuple[Values, Values]:
+    """What gives the two factors of u in the volume, on the faces or on the sides."""
+    if zone is Zone.VOLUME:
+        return d.r.scalar, d.s.value
+    channel = next(channel for channel in d.gradient_channels if channel.zone is zone)
+    return channel.in_plane, channel.thickness
+
+
+def tested_data(d: Discretisation, products: Products, zone: Zone) -> LowRank:
+    """The functional v ↦ ∫ data · v over a zone."""
+
+    def moments(values: Values, on: Simplices, factors: Sequence[Projection]) -> Array:
+        samples = np.array([factor.at(quadrature(on.dim, d.rule)[0]) for factor in factors])
+        return values.transpose((samples * point_weights(on, d.rule))[None])
+
+    if not products:
+        return LowRank.zero(d.r.size, d.s.size)
+    factors = zip(*products, strict=True)
+    return LowRank(*map(moments, temperature_values(d, zone), d.meshes.factors(zone), factors))
+
+
+def work(d: Discretisation, products: Products, zone: Zone, u: LowRank) -> Array:
+    """The terms of ∫ data · u over a zone."""
+    if not products:
+        return np.zeros(0)
+    data = tested_data(d, products, zone)
+    return (total(d.comm, data.in_plane @ u.in_plane.T) * (data.thickness @ u.thickness.T)).ravel()
