@@ -109,31 +109,58 @@ def test_a_mesh_that_cannot_be_certified_ends_the_solve_with_the_last_that_could
     assert 0.02140758 in solution.goal
 
 
-def launch(script, ranks, seconds):
-    """Runs a script, and ends all its ranks if it hangs."""
-    command = ["mpiexec", "-n", str(ranks), sys.executable, str(SCRIPTS / script)]
+def launch(command, ranks, seconds):
+    """Runs a command under mpiexec, and ends all its ranks if it hangs."""
+    command = ["mpiexec", "-n", str(ranks), *command]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(SCRIPTS.parent), *sys.path])}
-    with subprocess.Popen(
-        command, env=environment, text=True, stdout=subprocess.PIPE, start_new_session=True
-    ) as process:
+    # With more ranks than cores, MPICH crawls unless waiting ranks give way.
+    environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=environment, start_new_session=True, **pipes) as process:
         try:
-            printed, _ = process.communicate(timeout=seconds)
+            printed = process.communicate(timeout=seconds)
         except subprocess.TimeoutExpired:
             os.killpg(process.pid, signal.SIGTERM)
             raise
-    assert process.returncode == 0, printed
-    return printed
+    return subprocess.CompletedProcess(command, process.returncode, *printed)
+
+
+def output_of(script, ranks, seconds):
+    run = launch([sys.executable, str(SCRIPTS / script)], ranks, seconds)
+    assert run.returncode == 0, run.stderr
+    return run.stdout.split()
 
 
 @pytest.mark.serial
 def test_an_error_on_one_rank_is_raised_on_all():
-    assert launch("one_rank_fails.py", 2, 90).split() == ["14", "raised", "everywhere"]
+    assert output_of("one_rank_fails.py", 2, 90) == ["15", "raised", "everywhere"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("place", "ranks", "words"),
+    [
+        ("inside", 2, "rank 1 met this error alone"),
+        ("script", 2, "Another rank has ended"),
+        ("typo", 1, "TypeError"),
+    ],
+)
+def test_an_unforeseen_error_ends_the_run(place, ranks, words):
+    run = launch([sys.executable, str(SCRIPTS / "fails_alone.py"), place], ranks, 90)
+    assert run.returncode != 0
+    assert "is not callable" in run.stderr and words in run.stderr
+
+
+@pytest.mark.serial
+def test_kept_solutions_hold_no_communicators():
+    # Each solution that held a mesh would add five or more.
+    assert int(*output_of("kept_solutions.py", 1, 120)) < 20
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_many_solves_leak_nothing(ranks):
-    communicators, objects, megabytes = map(float, launch("many_solves.py", ranks, 600).split())
+    communicators, objects, megabytes = map(float, output_of("many_solves.py", ranks, 600))
     # On several ranks the order in which MPI reuses handles moves the count by a few either way.
     assert communicators <= (0 if ranks == 1 else 10)
     assert objects == 0

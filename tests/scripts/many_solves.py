@@ -41,9 +41,10 @@ def solve(count):
             solution.mode(0)
 
 
-solve(26)
-before = usage()
-solve(500 if COMM.size == 1 else 100)
-growth = [after - first for first, after in zip(before, usage(), strict=True)]
-if COMM.rank == 0:
-    print(*growth)
+if __name__ == "__main__":
+    solve(26)
+    before = usage()
+    solve(500 if COMM.size == 1 else 100)
+    growth = [after - first for first, after in zip(before, usage(), strict=True)]
+    if COMM.rank == 0:
+        print(*growth)

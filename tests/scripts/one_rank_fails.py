@@ -7,6 +7,7 @@ import ufl
 from cases import COMM
 
 import pgd_fenicsx as pgd
+from pgd_fenicsx.parallel import collective
 
 last = COMM.rank == COMM.size - 1
 mesh, layers = cases.square(4), [pgd.Layer("a", 1)]
@@ -32,6 +33,7 @@ faults = [
     lambda: pgd.Diffusion(plate, 1, boundary={} if last else held),
     lambda: pgd.solve(problem, options=pgd.Options(degree=1 + last)),
     lambda: solution.bound(pgd.Goal(source=1 + last)),
+    lambda: collective(lambda plate: 1 / int(not last))(plate),
 ]
 for fault in faults:
     try:
