@@ -100,10 +100,19 @@ def test_a_sliver_is_kept_and_costs_few_cells(degrees):
 
     outline = turned(-0.03, -0.03, 0.03, 0.03)
     regions = {f"unit {i}": turned(-0.008, i * 1e-3, 0, (i + 1) * 1e-3) for i in range(-8, 8)}
+    without = draw(outline, regions)
     regions["sliver"] = turned(0, -0.008, 1e-6, 0.008)
     plate = draw(outline, regions)
     assert_as_drawn(plate, outline, regions)
-    assert plate.cells[0] < 200
+    assert plate.cells[0] < 1.5 * without.cells[0]
+
+
+def test_cells_are_graded_away_from_fine_detail():
+    regions = {str(i): (0.45 + i / 200, 0.45, 0.455 + i / 200, 0.455) for i in range(20)}
+    corners = triangles(draw(regions=regions))
+    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+    assert (edges.max(axis=1) / edges.min(axis=1)).max() < 4
+    assert len(corners) < 400
 
 
 def test_the_cells_of_a_board_grow_only_with_its_components():

@@ -1,13 +1,14 @@
-"""Adds points to a constrained Delaunay triangulation until no angle is near 180°.
+"""Adds points to a constrained Delaunay triangulation until it is fit to start a solve from.
 
-Wide angles spoil both the approximation and the linear systems; narrow ones do not. So this is
-Delaunay refinement that asks nothing of the smallest angle. A sliver then stays a row of thin right
-triangles, whose number does not depend on its width.
+Wide angles spoil both the approximation and the linear systems; narrow ones do not. So this
+Delaunay refinement leaves a sliver as a row of thin right triangles, whose number does not depend
+on its width. It does break up fans of needles that reach from fine detail to a distant corner: the
+solution varies on the scale of the detail there, and adaptation mends a fan only slowly.
 """
 
 from collections import deque
 from collections.abc import Iterable
-from math import atan2, hypot, pi, radians
+from math import atan2, hypot, inf, pi, radians
 
 import numpy as np
 
@@ -15,16 +16,17 @@ from pgd_fenicsx.arrays import Array
 
 _WIDEST_ANGLE = radians(135)
 
-# Refinement stops at this many new points for each given one, with a valid mesh.
+# A triangle in a fan is refined if its longest edge is more than this many times its shortest.
+_LONGEST = 3
+
+# Refinement stops at about this many points for each given one, with a valid mesh.
 _GROWTH = 30
 
 Point = tuple[float, float]
 Edge = tuple[int, int]
 
 
-def without_wide_angles(
-    x: Array, cells: Array, faces: Array, shortest: float
-) -> tuple[Array, Array, Array]:
+def improved(x: Array, cells: Array, faces: Array, shortest: float) -> tuple[Array, Array, Array]:
     """Refine a triangulation, and keep the lines between its faces.
 
     Args:
@@ -38,27 +40,43 @@ def without_wide_angles(
     """
     mesh = _Triangulation(x, cells, faces)
     mesh.make_delaunay(list(mesh.apex))
-    while mesh.unchecked and len(mesh.x) < (1 + _GROWTH) * len(x):
+    detail = _typical_detail(mesh, extent=np.ptp(x, axis=0).max())
+    while mesh.unchecked and len(mesh.x) < _GROWTH * len(x) + 1000:
         a, b, c = mesh.unchecked.popleft()
         if mesh.apex.get((a, b)) != c:
             continue
-        for edge in ((a, b), (b, c), (c, a)):
-            if mesh.opposite_angle(edge) > _WIDEST_ANGLE + 1e-6:
-                _mend(mesh, edge, shortest)
-                break
+        short, middle, long = sorted([(a, b), (b, c), (c, a)], key=mesh.length)
+        angle = mesh.opposite_angle(long)
+        if angle > _WIDEST_ANGLE + 1e-6:
+            if mesh.is_fixed(long):
+                mesh.split_edge(long, mesh.x[mesh.apex[long]], shortest)
+            else:
+                _insert_circumcentre(mesh, long, shortest, is_wide=True)
+        elif mesh.length(long) > _LONGEST * max(mesh.length(short), detail):
+            if mesh.is_fixed(long) or mesh.is_fixed(middle):
+                continue  # It lies along a line, perhaps in a sliver, and not across a fan.
+            splits_lines = mesh.length(short) > detail / 4
+            _insert_circumcentre(mesh, long, detail if splits_lines else inf, is_wide=False)
     triangles = [(a, b, c) for (a, b), c in mesh.apex.items() if a < min(b, c)]
     return np.array(mesh.x), np.array(triangles), np.array([mesh.face[t[:2]] for t in triangles])
 
 
-def _mend(mesh: "_Triangulation", edge: Edge, shortest: float) -> None:
-    """Remove the triangle whose wide angle faces `edge`.
+def _typical_detail(mesh: "_Triangulation", extent: float) -> float:
+    """The length below which edges ask for no grading: a short one of those that were drawn."""
+    lengths = np.array([mesh.length(edge) for edge in mesh.apex if mesh.is_fixed(edge)])
+    floor = extent / 1000
+    return float(np.quantile(lengths[lengths > floor], 0.25)) if lengths.max() > floor else floor
 
-    Its circumcentre does that. If a line of the drawing is in the way, a point on the line does.
+
+def _insert_circumcentre(
+    mesh: "_Triangulation", edge: Edge, shortest: float, *, is_wide: bool
+) -> None:
+    """Remove the triangle to the left of its longest edge, by a point at its circumcentre.
+
+    If a line of the drawing is in the way, split that instead, but not within `shortest` of an end.
+    A wide angle splits it right opposite, which leaves right angles.
     """
     tip = mesh.x[mesh.apex[edge]]
-    if mesh.is_fixed(edge):
-        mesh.split_edge(edge, tip, shortest)
-        return
     centre = _circumcentre(mesh.x[edge[0]], mesh.x[edge[1]], tip)
     radius = _distance(centre, tip)
     inside, lines = mesh.cavity(edge, centre)
@@ -68,7 +86,7 @@ def _mend(mesh: "_Triangulation", edge: Edge, shortest: float) -> None:
         hides = height <= 0 and _cross(tip, centre, p) * _cross(tip, centre, q) <= 0
         crowds = 0 < height < radius / 2 and _angle(centre, p, q) > pi / 2
         if hides or crowds:
-            if mesh.split_edge(line, tip if hides else centre, shortest):
+            if mesh.split_edge(line, tip if hides and is_wide else centre, shortest):
                 mesh.unchecked.append((*edge, mesh.apex.get(edge, -1)))
             return
     for a, b in inside:
@@ -105,6 +123,9 @@ class _Triangulation:
     def is_fixed(self, edge: Edge) -> bool:
         """Whether an edge lies on a line of the drawing."""
         return self.face.get(edge[::-1]) != self.face[edge]
+
+    def length(self, edge: Edge) -> float:
+        return _distance(self.x[edge[0]], self.x[edge[1]])
 
     def opposite_angle(self, edge: Edge) -> float:
         return _angle(self.x[self.apex[edge]], self.x[edge[0]], self.x[edge[1]])

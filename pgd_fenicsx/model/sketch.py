@@ -8,7 +8,7 @@ import shapely
 
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.mesh.arrangement import arrange, covered, snapped
+from pgd_fenicsx.mesh.arrangement import arrange, snapped
 from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.model import shapes
 from pgd_fenicsx.model.values import Geometry
@@ -143,7 +143,7 @@ class Polygons(Sketch):
         marks = [self._ends(name, plate) for name in self._sides]
         mesh = arrange(
             self._outline,
-            [part for parts in self._regions.values() for part in parts],
+            self._regions.values(),
             np.vstack([np.zeros((0, 2)), *marks]),
             noise=self._noise,
             tolerance=self._tolerance,
@@ -163,7 +163,7 @@ class Polygons(Sketch):
         return self._drawing(
             mesh.x,
             mesh.cells,
-            {name: covered(p, mesh.probes)[mesh.faces] for name, p in self._regions.items()},
+            dict(zip(self._regions, mesh.regions, strict=True)),
             sides,
             beyond=[name for name, p in self._regions.items() if not filled.covers(p).all()],
             moved=mesh.moved,
