@@ -94,6 +94,16 @@ def test_voids_contacts_and_goals_are_saved(shared_path, dim):
     assert "  près         in [1, 3]" in repr(loaded).splitlines()
 
 
+def test_a_side_that_is_partly_inside_is_remembered(shared_path):
+    fields = solution(2)._fields
+    meshes = replace(fields.meshes, partly_inside=frozenset(["left"]))
+    replace(solution(2), _make_fields=lambda: replace(fields, meshes=meshes)).save(
+        shared_path / "a"
+    )
+    with pytest.warns(UserWarning, match="'left'.*inside"):
+        problem_on(pgd.load(shared_path / "a").plate)
+
+
 def test_a_file_moves_between_numbers_of_ranks(shared_path):
     solution(3).save(shared_path / "all.pgd")
     alone = pgd.load(shared_path / "all.pgd", MPI.COMM_SELF)
@@ -168,6 +178,7 @@ def test_version_1_still_opens():
     assert loaded.converged and 0 < loaded.error_bound < 1e-7
     assert (loaded.rank, loaded.flux_rank, len(loaded.history)) == (3, 17, 20)
     assert loaded.history[-1].goal == loaded.goal
+    assert [step.certified for step in loaded.history] == [False] * 19 + [True]
     plate = loaded.plate
     assert plate.layers == (pgd.Layer("base", 0.25), pgd.Layer("côté", 0.5, 2))
     for part, size in (pgd.Volume("near", "côté"), 1), (pgd.Side("left", "base"), 0.5):

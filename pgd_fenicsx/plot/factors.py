@@ -71,6 +71,7 @@ def modes(
             lower.plot(*thickness.curve(index)[::-1])
             lower.set(title=f"${second}$", ylabel="" if index else "$z$")
             lower.locator_params(axis="x", nbins=4)
+            lower.ticklabel_format(axis="x", scilimits=(-2, 3))
             shade_layers(lower, on, named=index == count - 1)
 
     return output.chart(comm, path, "modes", (0.8 + 3 * count, 5.8), draw)

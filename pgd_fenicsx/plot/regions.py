@@ -143,7 +143,8 @@ class RegionMap:
     def _named_parts(self) -> list[tuple[str, Array]]:
         """The title and the labels of each distinct region here, from the smallest.
 
-        A tag number shows only where no name stands for the same cells.
+        Of regions with the same cells here, only those that reach least far elsewhere are named,
+        and a tag number only if there is no name.
         """
         sizes = np.bincount(self.cells.labels, self.cells.size, len(self.regions))
         alike: dict[bytes, list[str | int]] = {}
@@ -152,7 +153,9 @@ class RegionMap:
                 alike.setdefault((covers & (sizes > 0)).tobytes(), []).append(name)
         parts = []
         for names in alike.values():
-            words = [name for name in names if isinstance(name, str)] or names
+            least = min(self.regions.names[name].sum() for name in names)
+            closest = [name for name in names if self.regions.names[name].sum() == least]
+            words = [name for name in closest if isinstance(name, str)] or closest
             parts.append((", ".join(map(str, words)), self.regions.names[names[0]] & (sizes > 0)))
         return sorted(parts, key=lambda part: sizes[part[1]].sum())
 

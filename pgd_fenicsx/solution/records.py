@@ -66,16 +66,19 @@ def _step_record(step: Step) -> Record:
         "cells": [int(count) for count in step.cells],
         "dofs": [int(count) for count in step.dofs],
         "time": _number(step.time),
+        "certified": bool(step.certified),
     }
 
 
-def _step(record: Record) -> Step:
+def _step(record: Record, *, last: bool) -> Step:
+    """Version 1 does not say which steps are certified; the last one, which is the result, is."""
     (cells, z_cells), (dofs, z_dofs) = (map(_count, record[key]) for key in ("cells", "dofs"))
     return Step(
         refinement=_count(record["refinement"]),
         cells=(cells, z_cells),
         dofs=(dofs, z_dofs),
         time=float(record["time"]),
+        certified=bool(record.get("certified", last)),
         **_bounds(record),
     )
 
@@ -92,12 +95,13 @@ def result_record(solution: Any) -> Record:
 
 def result_of(record: Record) -> Record:
     """The arguments of a Solution, but for its plate and its fields."""
-    require(isinstance(record["converged"], bool) and record["history"], "it has no result")
+    steps = record["history"]
+    require(isinstance(record["converged"], bool) and steps, "it has no result")
     return _bounds(record) | {
         "converged": record["converged"],
         "energy_norm": _size(record["energy_norm"]),
         "goals": {name: _interval(goal) for name, goal in record.get("goals", ())},
-        "history": tuple(_step(step) for step in record["history"]),
+        "history": tuple(_step(step, last=step is steps[-1]) for step in steps),
     }
 
 

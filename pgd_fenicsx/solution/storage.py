@@ -38,6 +38,7 @@ def save(path: PathLike, layers: Sequence[Layer], fields: SolvedFields, result: 
         "layers": [records.layer_record(layer) for layer in layers],
         "regions": records.labels_record(meshes.regions),
         "sides": records.labels_record(meshes.sides),
+        "partly_inside": sorted(meshes.partly_inside, key=repr),
         "conductivity": [[int(i), int(j)] for i, j in fields.conductivity],
     }
     x, nodes = _geometry(meshes)
@@ -71,6 +72,7 @@ def load(path: PathLike, comm: MPI.Comm) -> Loaded:
         result = records.result_of(manifest["result"])
         layers = tuple(records.layer_of(layer) for layer in manifest["layers"])
         regions, sides = (records.labels_of(manifest[k], len(layers)) for k in ("regions", "sides"))
+        partly_inside = frozenset(manifest.get("partly_inside", ()))
     plane = Plane(comm, stored.cells["nodes"], stored.x)
     cells = {name: plane.follow(rows)[0] for name, rows in stored.cells.items()}
     meshes = Meshes(
@@ -82,6 +84,7 @@ def load(path: PathLike, comm: MPI.Comm) -> Loaded:
         z=thickness["z"],
         z_layers=thickness["layer"],
         layer_names=tuple(layer.name for layer in layers),
+        partly_inside=partly_inside,
     ).rooted()
     entries = [(i, j) for i, j in manifest["conductivity"]]
     u, *rest = (Separable(cells[n], thickness[n]) for n in field_names(meshes.dim, entries))
