@@ -12,7 +12,7 @@ from pgd_fenicsx.errors import ProblemError, warn
 from pgd_fenicsx.io.files import PathLike, shared_path
 from pgd_fenicsx.io.readers.formats import read_contents, with_facet_tags
 from pgd_fenicsx.io.readers.plane import MarkedMesh, marked_mesh
-from pgd_fenicsx.mesh.topology import follow_cells, simplex_mesh
+from pgd_fenicsx.mesh.plane import Plane
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.options import real_number
 from pgd_fenicsx.parallel import collective, lasting, together
@@ -53,10 +53,10 @@ def read_plate(
     for note in notes:
         warn(note)
     x, cells, *marks = arrays or empty
-    mesh = simplex_mesh(comm, cells, x)
-    cell_marks, facet_marks = follow_cells(mesh, *marks)
+    plane = Plane(comm, cells, x)
+    cell_marks, facet_marks = plane.follow(*marks)
     return Plate._from_groups(
-        mesh,
+        plane,
         layers,
         regions={name: np.isin(cell_marks, values) for name, values in regions.items()},
         sides={name: np.isin(facet_marks, values) for name, values in sides.items()},

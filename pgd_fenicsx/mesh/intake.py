@@ -55,9 +55,7 @@ def take_in(mesh: Mesh) -> Intake:
     comm, dim = lasting(mesh.comm), mesh.topology.dim
     layout = Layout(comm, mesh.geometry.index_map())
     x = mesh.geometry.x.astype(np.float64)
-    if anywhere(comm, not np.isfinite(x).all()):
-        raise ProblemError("The mesh has coordinates that are NaN or infinite.")
-    box = bounding_box(comm, x)
+    box = _finite_box(comm, x)
     rounding = 4 * np.finfo(mesh.geometry.x.dtype).eps * np.abs(box).max(axis=0)
     axes = _plane_axes(box[1] - box[0], rounding, dim)
     x = np.ascontiguousarray(x[:, axes])
@@ -83,6 +81,26 @@ def take_in(mesh: Mesh) -> Intake:
         rows[cells] = np.arange(len(cells))
         plane.show_as(mesh, carrier, rows)
     return Intake(mesh, carrier, plane, cells, facets, box, as_given)
+
+
+def adopt(plane: Plane) -> Intake:
+    """Take a plane that the package has made itself, which needs no copy."""
+    mesh, (count, corners, _) = plane.mesh, plane.vertices.shape
+    return Intake(
+        mesh,
+        plane.carrier,
+        plane,
+        cells=np.arange(count),
+        facets=np.broadcast_to(np.arange(corners), (count, corners)),
+        box=_finite_box(plane.comm, mesh.geometry.x),
+        as_given=False,
+    )
+
+
+def _finite_box(comm: MPI.Comm, x: Array) -> Array:
+    if anywhere(comm, not np.isfinite(x).all()):
+        raise ProblemError("The mesh has coordinates that are NaN or infinite.")
+    return bounding_box(comm, x)
 
 
 def _check_kind(mesh: Mesh) -> None:

@@ -61,11 +61,6 @@ def original_cells(mesh: Mesh) -> Array:
     return np.asarray(mesh.topology.original_cell_index)[: owned_cells(mesh)]
 
 
-def follow_cells(mesh: Mesh, *columns: Array) -> list[Array]:
-    """Move rows that were given with the cells of a new mesh to where those cells are now."""
-    return fetch(mesh.comm, original_cells(mesh), *columns)
-
-
 def simplex_mesh(comm: MPI.Comm, cells: Array, x: Array, ranks: Array | None = None) -> Mesh:
     """A mesh from this rank's share of the cells and nodes. Vertex order is kept.
 
@@ -75,7 +70,7 @@ def simplex_mesh(comm: MPI.Comm, cells: Array, x: Array, ranks: Array | None = N
     mesh = compat.create_mesh(comm, cells, x, affine_domain(x.shape[1]), ranks)
     if comm.size > 1:
         # If every cell arrives once and unchanged, every label that follows it keeps its measure.
-        (nodes,) = follow_cells(mesh, cells)
+        (nodes,) = fetch(comm, original_cells(mesh), cells)
         (expected,) = fetch(comm, nodes.ravel(), x)
         same = np.array_equal(expected, cell_vertices(mesh).reshape(expected.shape), equal_nan=True)
         if total(comm, [len(cells) - len(nodes), not same]).any():

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError, warn
-from pgd_fenicsx.mesh.topology import follow_cells, simplex_mesh
+from pgd_fenicsx.mesh.plane import Plane
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.model.values import Geometry
 from pgd_fenicsx.parallel import collective, lasting, require_same, together
@@ -53,10 +53,10 @@ def draw_plate(
     for note in notes:
         warn(note)
     x, cells, *groups = arrays or empty
-    mesh = simplex_mesh(comm, cells, x)
-    in_regions, on_sides = follow_cells(mesh, *groups)
+    plane = Plane(comm, cells, x)
+    in_regions, on_sides = plane.follow(*groups)
     return Plate._from_groups(
-        mesh,
+        plane,
         layers,
         regions={name: in_regions[..., i] for i, name in enumerate(areas)},
         sides={name: on_sides[..., i] for i, name in enumerate(lines)},

@@ -12,9 +12,10 @@ from dolfinx.mesh import Mesh, MeshTags
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.errors import ProblemError, warn
 from pgd_fenicsx.mesh.groups import Regions, Selector, Sides
-from pgd_fenicsx.mesh.intake import Intake, take_in
+from pgd_fenicsx.mesh.intake import Intake, adopt, take_in
 from pgd_fenicsx.mesh.labelling import Masks, label_mesh
 from pgd_fenicsx.mesh.meshes import Meshes, Name, subdivided
+from pgd_fenicsx.mesh.plane import Plane
 from pgd_fenicsx.mesh.solid import with_footprints
 from pgd_fenicsx.mesh.soundness import check_cells
 from pgd_fenicsx.options import real_number, whole_number
@@ -124,19 +125,19 @@ class Plate:
     @classmethod
     def _from_groups(
         cls,
-        mesh: Mesh,
+        plane: Plane,
         layers: Iterable[Layer],
         regions: Mapping[Name, Array],
         sides: Mapping[Name, Array],
         z0: float = 0.0,
         locators: Mapping[str, Selector] | None = None,
     ) -> "Plate":
-        """A plate whose regions and sides are masks, of the owned cells and of their facets.
+        """A plate whose regions and sides are masks, of the plane's cells and of their facets.
 
         Every rank gives the same names in the same order. Groups may overlap. A region without
         cells, and a side without facets on the boundary, are dropped. `locators` add sides.
         """
-        plate, intake = cls.__new__(cls), take_in(mesh)
+        plate, intake = cls.__new__(cls), adopt(plane)
         stack = _stack(intake, layers, z0)
         located = Sides(intake, locators, None, stack.heights)
         plate._build(intake, stack, regions.items(), [*sides.items(), *located])
