@@ -146,8 +146,9 @@ def build_on(python: str) -> None:
     # An MPI that was installed beside that interpreter is looked for beside this one.
     prefix = Path(ask(python, "-c", "import sys; print(sys.prefix)").stdout.strip())
     if (prefix / "pyvenv.cfg").exists():
-        for library in prefix.glob("lib/libmpi.*"):
-            (VENV / "lib" / library.name).symlink_to(library)
+        for library in prefix.glob("lib/*"):  # with the folders of libraries that it needs
+            if not library.name.startswith("python"):
+                (VENV / "lib" / library.name).symlink_to(library)
     if prefix != Path("/usr") and (prefix / "bin/mpiexec").exists():
         (VENV / "bin/mpiexec").write_text(f'#!/bin/sh\nexec "{prefix}/bin/mpiexec" "$@"\n')
         (VENV / "bin/mpiexec").chmod(0o755)
@@ -174,7 +175,10 @@ def install_with_conda(prefix: Path) -> bool:
         return False
     say(f"installing FEniCSx from conda-forge with {Path(program).name} (about 2 GB)")
     options = ["--yes", "--quiet", "--override-channels", "--channel", "conda-forge"]
-    return succeeds(program, "install", "--prefix", prefix, *options, *conda_specs())
+    done = succeeds(program, "install", "--prefix", prefix, *options, *conda_specs())
+    if not done:
+        say(f"{program} could not install it")
+    return done
 
 
 def install_with_rattler(prefix: Path) -> bool:
@@ -238,6 +242,8 @@ def start_afresh(wanted: str) -> str:
             f"{VENV} has no usable FEniCSx and was not made by this script. Move it away."
         )
     python = None if wanted else existing_fenicsx()
+    if VENV.exists():
+        say(f"{VENV} has no usable FEniCSx, and is made anew")
     remove_venv()
     if python:
         build_on(python)

@@ -123,7 +123,7 @@ def test_run_tries_conda_then_rattler_then_the_wheel(checkout):
         PIP_FIND_LINKS=str(checkout / "bin"),
         PIP_NO_INDEX="1",
     )
-    *_, conda, rattler, wheel = (line for line in lines if line.startswith("run: "))
+    *_, conda, _, rattler, wheel = (line for line in lines if line.startswith("run: "))
     assert "with micromamba" in conda
     assert "with py-rattler" in rattler
     assert "the wheel" in wheel

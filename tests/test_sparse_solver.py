@@ -68,8 +68,9 @@ class System:
         expected = self.dense_solutions(loads)
         tolerance = 1e-7 * COMM.allreduce(np.abs(expected).max(initial=0), MPI.MAX)
         together, alone = solver.solve(loads), solver.solve(loads[0])
-        np.testing.assert_allclose(together, expected, rtol=0, atol=tolerance, strict=True)
-        np.testing.assert_allclose(alone, expected[0], rtol=0, atol=tolerance, strict=True)
+        assert (together.shape, alone.shape) == (loads.shape, loads[0].shape)
+        np.testing.assert_allclose(together, expected, rtol=0, atol=tolerance)
+        np.testing.assert_allclose(alone, expected[0], rtol=0, atol=tolerance)
         np.testing.assert_array_equal(loads, self.loads(count))
 
 
