@@ -107,6 +107,21 @@ def test_a_sliver_is_kept_and_costs_few_cells(degrees):
     assert plate.cells[0] < 1.5 * without.cells[0]
 
 
+def test_a_sliver_does_not_stall_the_solve():
+    layers = [Layer("die", 150e-6), Layer("sink", 7e-3)]
+    means = []
+    for sliver in ({}, {"sliver": (0, -0.008, 1e-6, 0.008)}):
+        regions = {"die": (-0.008, -0.008, 0.008, 0.008), **sliver}
+        plate = pgd.draw_plate(layers, outline=(-0.03, -0.03, 0.03, 0.03), regions=regions)
+        source = {pgd.Volume("die", "die"): pgd.Total(40)}
+        problem = pgd.Diffusion(plate, 400, source=source, boundary={Top(): pgd.Robin(2800)})
+        solution = pgd.solve(problem, rtol=0.005, options=pgd.Options(max_refinements=7))
+        assert solution.converged
+        means.append(solution.bound(pgd.Mean(Bottom("die"))))
+    assert means[0].lower <= means[1].upper
+    assert means[1].lower <= means[0].upper
+
+
 def test_cells_are_graded_away_from_fine_detail():
     regions = {str(i): (0.45 + i / 200, 0.45, 0.455 + i / 200, 0.455) for i in range(20)}
     corners = triangles(draw(regions=regions))

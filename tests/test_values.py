@@ -80,6 +80,7 @@ def assert_heat(exact, plate, source=0.0, boundary=None):
         (1 - X * Z * X, 5 / 6),
         (-((X + Z) ** 2), -7 / 6),
         (sum([X, Z, X]) - (lambda x: x[1]), 1),
+        (2**Z, 1 / math.log(2)),
         (X / (1 + Z) + 1 / (1 + X), 1.5 * math.log(2)),
     ],
 )
@@ -121,6 +122,22 @@ def test_parts_of_functions(cube):
         assert_heat(3 / 2, cube, source)
 
 
+def test_cubic_and_single_precision_functions(cube):
+    assert_heat(1 / 6, cube, function(cube.mesh, ("P", 3), lambda x: x[0] * x[1] ** 2))
+    mesh = cases.square(2, dtype=np.float32)
+    single = fem.Function(fem.functionspace(mesh, ("P", 1)), dtype=np.float32)
+    single.x.array[:] = single.function_space.tabulate_dof_coordinates()[:, 0].round(3)
+    assert_heat(1 / 2, unit_cube(mesh), single)
+    with pytest.raises(pgd.ProblemError, match="single precision"):
+        pgd.Diffusion(unit_cube(mesh), 1 + single)
+
+
+def test_long_sums(cube):
+    assert_heat(1200 / 4, cube, sum([X] * 1200) * Z)
+    with pytest.raises(pgd.ProblemError, match="sum of Separated"):
+        pgd.Diffusion(cube, lambda x: sum((x[0] + i) ** 2 for i in range(1200)))
+
+
 def test_functions_on_quadrilaterals():
     mesh = cases.square(2, cell_type=CellType.quadrilateral)
     steps = function(mesh, ("DG", 0), lambda x: np.where(x[0] < 0.5, 1.0, 4.0))
@@ -160,6 +177,20 @@ def test_a_total_is_spread_over_the_part_where_its_entry_holds(cube):
     assert 12 / 4 / 2 in mean
 
 
+def test_totals_and_potentials_leave_out_voids():
+    layers = [LAYERS[0], Layer("coat", 0.5, footprint="chip")]
+    step = pgd.Plate(cases.square(2), layers, regions={"chip": lambda x: x[0] < 0.5})
+    boundary = {Top(): Neumann(Total(2)), Side(layer="coat"): Neumann(Total(3))}
+    problem = pgd.Diffusion(step, 1.0, source=Total(7), boundary=HELD | boundary)
+    solution = pgd.solve(problem, rtol=0.1)
+    assert -12 in solution.bound(pgd.BoundaryFlux(Bottom()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        # ∫ ∇z·∇u is the work of the loads on z.
+        work = 7 * 5 / 12 + 2 * 3 / 4 + 3 * 3 / 4
+        assert work in solution.bound(pgd.Goal(potential=Z))
+
+
 def on(plate, element):
     return fem.Function(fem.functionspace(plate.mesh, element))
 
@@ -185,7 +216,7 @@ def on(plate, element):
         ("masked", lambda _: [1, np.ma.masked, 3]),
         ("whole source or flux", lambda _: Total(1)),
         ("another mesh", lambda plate: 1 + ufl.SpatialCoordinate(plate.thickness_mesh)[0]),
-        ("uses a CellDiameter", lambda plate: ufl.CellDiameter(plate.mesh)),
+        ("uses UFL.s CellDiameter", lambda plate: ufl.CellDiameter(plate.mesh)),
         ("applies Exp to a Function", lambda plate: ufl.exp(on(plate, ("P", 1)))),
         ("macro element", lambda plate: on(plate, basix.ufl.element("iso", "triangle", 1))),
         ("quadrature", lambda plate: on(plate, basix.ufl.quadrature_element("triangle", degree=2))),
@@ -269,6 +300,7 @@ def test_a_continuous_potential_in_pieces_does_not(cube):
     for potential, exact in [
         ({Volume(layer="coat"): Z - 0.5}, 1 / 2),
         ({Volume("chip"): (0.5 - X) * Z}, 1 / 8),
+        ({Volume(layer="coat"): lambda x: (x[2] - 0.5) * ufl.ln(4 * x[2] - 1)}, math.log(3) / 2),
         (function(cube.mesh, ("DG", 1), lambda x: x[0] + 2 * x[1]) * Z, 3 / 2),
         (lambda x: ufl.conditional(x[2] > 0.5, x[2] * x[0], x[0] / 2), 1 / 4),
     ]:

@@ -118,23 +118,59 @@ class Snapshots:
                 _check_element(function, name)
         copies = {function: _updated_copy(function) for function in functions}
         points, weights = quadrature(self._meshes.dim - 1, 2 * degree)
-        with together(comm):
-            compiled = dolfinx.fem.Expression(
-                ufl.replace(expression, copies),
-                points,
-                comm=MPI.COMM_SELF,
-                jit_options=JIT_OPTIONS,
-                dtype=functions[0].x.array.dtype,
-            )
         count, shape = len(carrier.vertices), expression.ufl_shape
-        values = compiled.eval(functions[0].function_space.mesh, np.arange(count, dtype=np.int32))
         with together(comm):
+            if expression in copies and _is_nodal(copies[expression]):
+                values = _tabulated(copies[expression], points, count)
+            else:
+                values = _evaluated(ufl.replace(expression, copies), points, count, name)
             if not np.isfinite(values).all():
                 raise ProblemError(f"{name} has values that are NaN or infinite.")
-        values = values.reshape(count, len(points), int(np.prod(shape))).astype(float)
+        values = values.reshape(count, len(points), int(np.prod(shape)))
         coefficients = np.einsum("nqc,pq->cnp", values, polynomials(degree, points) * weights)
         components = [Snapshot(carrier, degree, rows, name) for rows in coefficients]
         return np.array(components, dtype=object).reshape(shape)
+
+
+def _is_nodal(function: dolfinx.fem.Function) -> bool:
+    """Whether each component is a plain sum of Lagrange polynomials of the reference cell."""
+    space, element = function.function_space, function.ufl_element()
+    return (
+        not element.is_mixed
+        and element.element_family == basix.ElementFamily.P
+        and element.map_type == basix.MapType.identity
+        and not space.element.needs_dof_transformations
+        and space.dofmap.bs == np.prod(function.ufl_shape)
+    )
+
+
+def _tabulated(function: dolfinx.fem.Function, points: Array, count: int) -> Array:
+    """A nodal Function at reference points of the first cells, always in double precision."""
+    given, dofmap = function.ufl_element().basix_element, function.function_space.dofmap
+    element = basix.create_element(
+        given.family,
+        given.cell_type,
+        given.degree,
+        given.lagrange_variant,
+        discontinuous=given.discontinuous,
+        dof_ordering=list(given.dof_ordering),
+    )
+    nodal = function.x.array.astype(float).reshape(-1, dofmap.bs)[dofmap.list[:count]]
+    return element.tabulate(0, points)[0, :, :, 0] @ nodal
+
+
+def _evaluated(expression: Any, points: Array, count: int, name: str) -> Array:
+    """Any expression of Functions at reference points of the first cells, by compiling it."""
+    functions = extract_coefficients(expression)
+    if any(function.x.array.dtype != np.float64 for function in functions):
+        raise ProblemError(
+            f"{name} would be computed in single precision, whose rounding is not in the bound. "
+            "Interpolate it into a Lagrange or DG Function, or use a mesh of dtype float64."
+        )
+    compiled = dolfinx.fem.Expression(
+        expression, points, comm=MPI.COMM_SELF, jit_options=JIT_OPTIONS, dtype=np.float64
+    )
+    return compiled.eval(functions[0].function_space.mesh, np.arange(count, dtype=np.int32))
 
 
 def _carrier(function: dolfinx.fem.Function, meshes: Meshes, name: str) -> Carrier:

@@ -15,6 +15,9 @@ from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.mesh.topology import cell_entities, entity_layout
 from pgd_fenicsx.parallel import anywhere, rows_before
 
+# A needle has edges this many times as long as its shortest.
+_NEEDLE = 100
+
 # The vertices of each edge of a cell.
 _EDGES = {1: np.array([[0, 1]]), 2: FACETS[2]}
 
@@ -75,15 +78,17 @@ def bisect(plane: Plane, chosen: Array, *, keep_shape: bool) -> Children:
     squares = ((ends[:, :, 1] - ends[:, :, 0]) ** 2).sum(axis=2)
     # Of edges that are equally long but for rounding, the first counts as the longest.
     longest = (squares >= (1 - 1e-9) * squares.max(axis=1, keepdims=True)).argmax(axis=1)
-    longest_edges = edges[np.arange(len(edges)), longest]
+    # Halving one long edge of a needle, and not the other, would leave an angle of nearly 180°.
+    is_long = squares > _NEEDLE**2 * squares.min(axis=1, keepdims=True)
     halved = np.zeros(layout.size, dtype=bool)
     halved[edges[chosen]] = True
     while True:
         halved = layout.accumulate(1.0 * halved) > 0
-        missing = halved[edges].any(axis=1) & ~halved[longest_edges]
-        if not (keep_shape and anywhere(plane.comm, missing.any())):
+        needed = is_long & (is_long & halved[edges]).any(axis=1, keepdims=True)
+        needed[np.arange(len(edges)), longest] |= keep_shape & halved[edges].any(axis=1)
+        if not anywhere(plane.comm, (needed & ~halved[edges]).any()):
             break
-        halved[longest_edges[missing]] = True
+        halved[edges[needed]] = True
 
     # The new nodes are the old vertices and then the middles, rank by rank.
     vertices, vertex_layout = cell_entities(mesh, 0), entity_layout(mesh, 0)

@@ -18,7 +18,7 @@ from ufl.domain import extract_unique_domain
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
-from pgd_fenicsx.model.tracing import trace
+from pgd_fenicsx.model.tracing import pairwise_sum, trace
 from pgd_fenicsx.model.values import FactorPair, Operation, Separated, Total, Value
 from pgd_fenicsx.units import require_plain
 
@@ -93,7 +93,7 @@ class Translator:
             return self._translate(value)
         except ProblemError:
             raise
-        except (ValueError, ArithmeticError, RecursionError) as error:
+        except (ValueError, ArithmeticError) as error:
             raise ProblemError(
                 f"{self._name} cannot be computed ({type(error).__name__}: {error}). Check that "
                 "the shapes of its terms and entries agree, and that nothing is divided by zero."
@@ -104,7 +104,7 @@ class Translator:
         if numbers is not None:
             return _as_ufl(numbers.tolist())
         if isinstance(value, Separated):
-            return sum(map(self._translate, value._terms))
+            return pairwise_sum([self._translate(term) for term in value._terms])
         if isinstance(value, FactorPair):
             return self._product(value)
         if isinstance(value, Operation):
@@ -172,7 +172,7 @@ class Translator:
                 result = function(argument) if library == "UFL" else trace(function, argument, name)
                 require_plain(name, result)
                 expression = _as_ufl(result)
-            except ProblemError:
+            except (ProblemError, RecursionError):
                 raise
             except Exception as error:
                 failures[f"as {library}, {type(error).__name__}: {error}"] = error
@@ -201,7 +201,7 @@ class Translator:
                 raise ProblemError(f"{self._name} holds {node}, which is not a real number.")
             elif not isinstance(node, _KEPT):
                 raise ProblemError(
-                    f"{self._name} uses a {type(node).__name__}, but may depend only on the "
+                    f"{self._name} uses UFL's {type(node).__name__}, but may depend only on the "
                     "coordinates, and on dolfinx Constants and Functions. Interpolate it into a "
                     "Function, or give the value part by part."
                 )

@@ -73,13 +73,15 @@ class _Sampler:
 
     def _factors(self, side: int, cells: Array, points: Array) -> Array:
         """X (side 0) or Z (side 1) at (q, n, coordinates) points: (terms, q, n)."""
-        ones = np.ones(points.shape[:-1])
-        return np.array(
-            [
-                prod((self._evaluators[f](cells, points) for f in key[side]), start=ones)
-                for key in self._keys
-            ]
-        )
+        values = np.zeros((len(self._keys), *points.shape[:-1]))
+        labels = cells if side else self._meshes.cell_labels[cells]
+        for term, key, table in zip(values, self._keys, self._tables, strict=True):
+            # A formula may have no value outside its own part.
+            rows = table.any(axis=1 - side)[labels]
+            term[:, rows] = prod(
+                self._evaluators[f](cells[rows], points[:, rows]) for f in key[side]
+            )
+        return values
 
     def _profiles(self, places: Array) -> Array:
         """Z at (q, levels) places from 0 to 1 in the thickness cells."""

@@ -90,7 +90,13 @@ class Reader:
         with together(self._meshes.comm):
             numbers = plain_numbers(value, name)
             if numbers is None:
-                terms = self._separated(value, name, shape)
+                try:
+                    terms = self._separated(value, name, shape)
+                except RecursionError:
+                    raise ProblemError(
+                        f"{name} is nested too deeply for UFL. Write a long sum as a sum of "
+                        "Separated values, one for each term."
+                    ) from None
             else:
                 terms = [(Monomial(), self._shaped(numbers, name, shape))]
             formulas = [

@@ -132,8 +132,12 @@ def _interp(x: Any, nodes: Any, values: Any) -> Any:
         raise ValueError("the nodes of np.interp must rise")
     slopes = np.diff(values) / np.diff(nodes)
     ramps = zip(nodes[:-1], nodes[1:], slopes, strict=True)
-    terms = [values[0], *(slope * (_clip(x, a, b) - a) for a, b, slope in ramps)]
-    while len(terms) > 1:  # In pairs, because UFL recurses through a sum.
+    return pairwise_sum([values[0], *(slope * (_clip(x, a, b) - a) for a, b, slope in ramps)])
+
+
+def pairwise_sum(terms: list[Any]) -> Any:
+    """A sum that is nested only logarithmically deep, since UFL recurses through it."""
+    while len(terms) > 1:
         terms = [sum(terms[i : i + 2]) for i in range(0, len(terms), 2)]
     return terms[0]
 

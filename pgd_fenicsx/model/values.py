@@ -107,6 +107,9 @@ class Separated:
     def __pow__(self, other: Value) -> "Separated":
         return _operate(operator.pow, self, other)
 
+    def __rpow__(self, other: Value) -> "Separated":
+        return _operate(operator.pow, other, self)
+
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._terms))
 

@@ -17,6 +17,7 @@ from pgd_fenicsx.plot.output import Target
 from pgd_fenicsx.plot.patches import interfaces
 from pgd_fenicsx.plot.view import axis_names
 from pgd_fenicsx.solution.solution import Solution
+from pgd_fenicsx.units import require_plain
 
 # The most meshes that a legend names, and the most layers that an axis does.
 _NAMED = 10
@@ -61,6 +62,7 @@ def profile(solution: Solution, path: Target = None, *, at: float | Sequence[flo
 
 
 def _point(at: Any, dim: int) -> Array:
+    require_plain("at", at)
     try:
         return np.asarray_chkfinite(at, dtype=float).reshape(dim)
     except (TypeError, ValueError):

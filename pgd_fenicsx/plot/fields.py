@@ -17,6 +17,7 @@ from pgd_fenicsx.plot.patches import Patches, Sampler
 from pgd_fenicsx.plot.view import View, axis_names
 from pgd_fenicsx.solution.precision import plane_tolerance
 from pgd_fenicsx.solution.solution import Solution
+from pgd_fenicsx.units import require_plain
 
 Slices = Mapping[str, float | Sequence[float]]
 
@@ -104,7 +105,9 @@ def flux(
 
 
 def _called(exact: Any, x: Array, shape: tuple[int, ...]) -> Array:
-    values = np.asarray(exact(x.copy()) if callable(exact) else (), dtype=float)
+    result = exact(x.copy()) if callable(exact) else ()
+    require_plain("The result of exact", result)
+    values = np.asarray(result, dtype=float)
     if values.shape != shape:
         wanted = "n values" if len(shape) == 1 else f"(n, {shape[1]}) values"
         raise ProblemError(f"exact must be a function from (n, {x.shape[1]}) points to {wanted}.")
