@@ -1,6 +1,7 @@
 """Labelled drawings that need matplotlib only: a face's heat map, and a plate's stack."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -48,11 +49,18 @@ _PLAIN = Units()
 
 @collective
 def heat_map(
-    solution: Solution, path: Target = None, *, layer: str, face: str, units: Units = _PLAIN
+    solution: Solution,
+    path: Target = None,
+    *,
+    layer: str,
+    face: str,
+    units: Units = _PLAIN,
+    regions: Mapping[str, str] | None = None,
 ) -> Path | None:
     """Draw u_m on the "top" or the "bottom" face of a layer's solid, with the regions there.
 
-    The face of a 2D plate is a line, and gets a curve. Collective.
+    The face of a 2D plate is a line, and gets a curve. `regions` gives the titles of the regions to
+    show, if not all. Collective.
     """
     comm = output.begin(solution, path)
     fields, meshes = solution._fields, solution._fields.meshes
@@ -67,6 +75,9 @@ def heat_map(
     with single_threaded():
         (own,) = patches.sampled(meshes, [group], [lambda at, _: fields.temperature_at(at)], parts)
     surfaces, plane = comm.gather(own), RegionMap.gathered(meshes, units.scale)
+    if regions is not None:
+        names: dict[Any, Array] = {new: meshes.regions.names[old] for old, new in regions.items()}
+        plane = replace(plane, regions=replace(meshes.regions, names=names))
 
     def draw(figure: Any) -> None:
         axes, surface = figure.subplots(), patches.joined(surfaces or [])
