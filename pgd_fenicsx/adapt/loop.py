@@ -7,11 +7,12 @@ import numpy as np
 from pgd_fenicsx.adapt.engine import Engine
 from pgd_fenicsx.adapt.limits import count_dofs, memory_limit
 from pgd_fenicsx.adapt.outcome import Outcome, Task
+from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.certificate.admissibility import require_admissible
-from pgd_fenicsx.data.problem import Medium
+from pgd_fenicsx.data.problem import Kind, Medium
 from pgd_fenicsx.errors import LimitError, PrecisionError, ProblemError
 from pgd_fenicsx.forms.discretisation import Discretisation
-from pgd_fenicsx.mesh.meshes import Meshes
+from pgd_fenicsx.mesh.meshes import Meshes, Zone
 from pgd_fenicsx.mesh.refine import refine
 from pgd_fenicsx.parallel import largest
 
@@ -47,7 +48,7 @@ def adapt(meshes: Meshes, medium: Medium, task: Task, engine: Engine) -> Result:
             left = 0.0 if best is None else _share_left(task, outcome, best.outcome)
             if left <= 1:
                 best = Result(meshes, outcome)
-            meshes = _next_meshes(meshes, task, outcome, engine, stalled=left > STALLED)
+            meshes = _next_meshes(meshes, medium, task, outcome, engine, stalled=left > STALLED)
             engine.history.refinement += 1
     except (LimitError, PrecisionError) as stop:
         if best is None:
@@ -80,7 +81,7 @@ def _share_left(task: Task, outcome: Outcome, earlier: Outcome) -> float:
 
 
 def _next_meshes(
-    meshes: Meshes, task: Task, outcome: Outcome, engine: Engine, *, stalled: bool
+    meshes: Meshes, medium: Medium, task: Task, outcome: Outcome, engine: Engine, *, stalled: bool
 ) -> Meshes:
     options = task.options
     _require_reachable(task, outcome)
@@ -93,8 +94,11 @@ def _next_meshes(
         raise LimitError(
             "the cells that hold the error are too small to divide in double precision"
         )
+    if stalled:
+        marks = replace(marks, edges=None, graded=False)
+    sides = _singular_sides(medium) if marks.graded else None
     finer, parents = refine(
-        meshes, marks.in_plane, marks.thickness, None if stalled else marks.edges
+        meshes, marks.in_plane, marks.thickness, marks.edges, singular_sides=sides
     )
     if count_dofs(finer, options) > options.max_dofs:
         raise LimitError(f"the next meshes would exceed max_dofs = {options.max_dofs}")
@@ -102,6 +106,11 @@ def _next_meshes(
     if reason := _lack_of_memory(finer, engine):
         raise LimitError(f"the next meshes {reason}")
     return finer
+
+
+def _singular_sides(medium: Medium) -> Array:
+    """The labels of all sides but those that are Neumann in every layer, which act as mirrors."""
+    return (medium.kinds[Zone.SIDES] != Kind.NEUMANN).any(axis=1)
 
 
 def _require_reachable(task: Task, outcome: Outcome) -> None:

@@ -28,11 +28,13 @@ class Marks:
 
     Attributes:
         edges: If given, the only edges of each triangle to halve: (cells, 3).
+        graded: Whether to cut cells near the places that may be singular, rather than halve them.
     """
 
     in_plane: Array
     thickness: Array
     edges: Array | None = None
+    graded: bool = False
 
 
 def published_marks(meshes: Meshes, indicators: Shares, fraction: float) -> Marks:
@@ -65,7 +67,11 @@ def tuned_marks(
         _levels(meshes.comm, shares.in_plane, plane_aim, levels),
         _levels(MPI.COMM_SELF, shares.thickness, thickness_share * plane_aim, 3),
     )
-    return Marks(*marks, _edge_marks(meshes, marks[0] > 0, shares.in_plane, causes.along))
+    return Marks(
+        *marks,
+        _edge_marks(meshes, marks[0] > 0, shares.in_plane, causes.along),
+        task.options.degree > 1,
+    )
 
 
 def _causes(task: Task, outcome: Outcome) -> tuple[Causes, float]:
@@ -99,12 +105,12 @@ def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
 
 
 def _edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Array | None:
-    """Which edges of the marked triangles to halve; None if their error has no clear direction."""
+    """Which edges of the marked triangles to halve; None if there are none."""
     cells, rows = meshes.cells, np.arange(len(marked))
     spared = along.argmin(axis=0)
     layered = marked & (along[spared, rows] < _ACROSS * errors)
     layered &= cells.diameter**2 < _ASPECT * 2 * cells.size
-    if not total(meshes.comm, layered.sum()):
+    if meshes.dim == 2 or not total(meshes.comm, marked.sum()):
         return None
     return marked[:, None] & ~(layered[:, None] & (np.arange(3) == spared[:, None]))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.mesh.grading import NEAR
 from pgd_fenicsx.mesh.plane import Plane
 from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.mesh.topology import cell_entities, entity_layout
@@ -67,10 +68,13 @@ class Children(NamedTuple):
     facets: Array
 
 
-def bisect(plane: Plane, chosen: Array, *, keep_shape: bool) -> Children:
+def bisect(
+    plane: Plane, chosen: Array, *, keep_shape: bool, towards: Array | None = None
+) -> Children:
     """Halve the edges that some cell has `chosen`, of shape (cells, edges of a cell).
 
-    With `keep_shape`, a cell that has an edge halved has its longest edge halved too.
+    With `keep_shape`, a cell that has an edge halved has its longest edge halved too. With
+    `towards`, a number for each vertex of each cell, an edge is cut near its end with the higher.
     """
     mesh, dim = plane.mesh, plane.dim
     edges, layout = cell_entities(mesh, 1), entity_layout(mesh, 1)
@@ -94,7 +98,11 @@ def bisect(plane: Plane, chosen: Array, *, keep_shape: bool) -> Children:
     vertices, vertex_layout = cell_entities(mesh, 0), entity_layout(mesh, 0)
     middles = np.flatnonzero(halved[: layout.owned])
     x = np.zeros((vertex_layout.size + layout.size, dim))
-    x[vertices], x[vertex_layout.size + edges] = plane.vertices, ends.sum(axis=2) / 2
+    cuts = ends.sum(axis=2) / 2
+    if towards is not None:
+        side = np.sign(np.diff(towards[:, _EDGES[dim]]))
+        cuts += side * (0.5 - NEAR) * (ends[:, :, 1] - ends[:, :, 0])
+    x[vertices], x[vertex_layout.size + edges] = plane.vertices, cuts
     x = np.concatenate([x[: vertex_layout.owned], x[vertex_layout.size + middles]])
     start = rows_before(plane.comm, len(x))
     vertex_numbers = vertex_layout.share(start + np.arange(vertex_layout.size, dtype=float))

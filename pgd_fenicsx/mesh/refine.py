@@ -6,22 +6,31 @@ import numpy as np
 
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.mesh.bisection import Children, bisect
+from pgd_fenicsx.mesh.grading import graded_thickness, singularity
 from pgd_fenicsx.mesh.meshes import Meshes, subdivided
 from pgd_fenicsx.mesh.plane import Plane
 from pgd_fenicsx.parallel import largest, total
 
 
 def refine(
-    meshes: Meshes, in_plane: Array, thickness: Array, edges: Array | None = None
+    meshes: Meshes,
+    in_plane: Array,
+    thickness: Array,
+    edges: Array | None = None,
+    *,
+    singular_sides: Array | None = None,
 ) -> tuple[Meshes, Array]:
     """Halve each cell of ω and of I as many times as asked. ω is rebalanced, never gathered.
 
-    With `edges`, of shape (cells, 3), only those edges of ω are halved instead. Also returns, for
+    With `edges`, of shape (cells, 3), only those edges of ω are halved instead. With
+    `singular_sides`, a mask of the labels of sides, cells are graded instead. Also returns, for
     each new cell of ω, the global index of the cell that it came from.
     """
     fine, levels, parents = meshes, in_plane.astype(np.int8), meshes.cell_numbers
     if edges is not None:
-        fine, (parents,) = _divided(meshes, bisect(meshes.plane, edges, keep_shape=False), parents)
+        towards = None if singular_sides is None else singularity(meshes, singular_sides)
+        children = bisect(meshes.plane, edges, keep_shape=False, towards=towards)
+        fine, (parents,) = _divided(meshes, children, parents)
     else:
         for left in range(int(largest(meshes.comm, levels)), 0, -1):
             chosen = np.repeat(levels[:, None] > 0, 1 if meshes.dim == 2 else 3, axis=1)
@@ -30,6 +39,9 @@ def refine(
             levels = np.maximum(levels - 1, 0)
     if fine is not meshes:
         require_conserved(meshes, fine)
+    if singular_sides is not None:
+        z, z_layers = graded_thickness(meshes, thickness.astype(int))
+        return replace(fine, z=z, z_layers=z_layers), parents
     z, coarse = subdivided(meshes.z, 2 ** thickness.astype(int))
     return replace(fine, z=z, z_layers=meshes.z_layers[coarse]), parents
 
