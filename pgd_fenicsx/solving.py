@@ -56,7 +56,9 @@ def solve(
             for each in named.values()
         )
         task = Task(load, functionals, rtol, atol, options)
-        result = adapt(meshes, medium, task, choose_engine(meshes, medium, options, history))
+        result = adapt(
+            meshes, medium, task, choose_engine(meshes, medium, options, history, len(named))
+        )
     if result.shortfall is not None:
         warn(
             f"The tolerance was not met: {result.shortfall}. The bound of "

@@ -74,10 +74,12 @@ def _lack_of_memory(meshes: Meshes, engine: Engine) -> str | None:
 
 
 def _share_left(task: Task, outcome: Outcome, earlier: Outcome) -> float:
-    """The worst error relative to its tolerance, as a share of what that was earlier."""
+    """The worst new error relative to its tolerance, as a share of what that was earlier."""
+    new = [goal.causes is not None for goal in outcome.goals] or [True]
     scales = np.maximum(task.tolerances(outcome), 1e-9 * outcome.errors + np.finfo(float).tiny)
     with np.errstate(all="ignore"):
-        return float((outcome.errors / scales).max() / (earlier.errors / scales).max())
+        now, then = ((each.errors / scales)[new].max(initial=0) for each in (outcome, earlier))
+        return float(now / then)
 
 
 def _next_meshes(

@@ -76,13 +76,12 @@ def tuned_marks(
 
 def _causes(task: Task, outcome: Outcome) -> tuple[Causes, float]:
     """The causes of all errors that exceed their tolerance, and the fraction of them to keep."""
-    tolerances, errors = task.tolerances(outcome), outcome.errors
     if not outcome.goals:
-        return outcome.causes, float(tolerances[0] / errors[0]) ** 2
-    unmet = np.flatnonzero(errors > tolerances)
-    excess = errors[unmet] / np.maximum(tolerances[unmet], 1e-3 * errors[unmet])
-    first, *others = (outcome.goals[i].causes * e for i, e in zip(unmet, excess, strict=True))
-    return sum(others, first), float(1 / excess.max())
+        return outcome.causes, (task.tolerance(outcome.floor) / outcome.error.bound) ** 2
+    unmet = [(goal.causes, task.excess(goal)) for goal in outcome.goals if goal.causes]
+    unmet = [(causes, excess) for causes, excess in unmet if excess > 1] or [(outcome.causes, 1.0)]
+    first, *others = (causes * excess for causes, excess in unmet)
+    return sum(others, first), 1 / max(excess for _, excess in unmet)
 
 
 def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:

@@ -35,6 +35,11 @@ class Task:
         """What each of the outcome's errors must not exceed."""
         return np.maximum(self.atol, self.rtol * outcome.sizes)
 
+    def excess(self, goal: "GoalOutcome") -> float:
+        """A goal's half-width over its tolerance, but not infinite."""
+        width = goal.interval.half_width
+        return width and width / max(self.tolerance(abs(goal.interval.value)), 1e-9 * width)
+
     def is_met_by(self, outcome: "Outcome") -> bool:
         return bool((outcome.errors <= self.tolerances(outcome)).all())
 
@@ -46,8 +51,8 @@ class GoalOutcome:
     Attributes:
         rounding: The part of the half-width that allows for floating-point arithmetic.
         scale: ‖u‖ ‖ũ‖, roughly: how large the value could be.
-        adjoint_square: η̃².
-        causes: The causes of the half-width, which sum to about 1.
+        causes: The causes of the half-width, which sum to about 1. None if it comes from
+            earlier meshes.
         uncorrected: The article's η^Q, which bounds |Q(u) − Q(u_m)|.
         contributions: The article's local contributions to it.
     """
@@ -55,10 +60,13 @@ class GoalOutcome:
     interval: Interval
     rounding: float
     scale: float
-    adjoint_square: float
-    causes: Causes
+    causes: Causes | None
     uncorrected: float
     contributions: Shares
+
+    def carried(self) -> "GoalOutcome":
+        """The same on finer meshes, where the interval still holds."""
+        return replace(self, causes=None)
 
 
 @dataclass(frozen=True)
@@ -108,7 +116,15 @@ def assess(d: Discretisation, pair: Pair, *, directions: bool, sharp: bool = Tru
 def with_goal(
     d: Discretisation, outcome: Outcome, goal: Functional, adjoint: Pair, *, directions: bool
 ) -> Outcome:
-    """The outcome with one more goal's interval. The adjoint's pair is checked here."""
+    """The outcome with one more goal's interval."""
+    found = goal_outcome(d, outcome, goal, adjoint, directions=directions)
+    return replace(outcome, goals=(*outcome.goals, found))
+
+
+def goal_outcome(
+    d: Discretisation, outcome: Outcome, goal: Functional, adjoint: Pair, *, directions: bool
+) -> GoalOutcome:
+    """A goal's interval, from the primal outcome and the adjoint's pair, which is checked here."""
     require_admissible(d, adjoint)
     indicators, correction = ErrorIndicators(d, directions=directions), LocalProduct(d)
 
@@ -121,16 +137,14 @@ def with_goal(
     shift = total(d.comm, contributions.in_plane.sum())
     spread = (outcome.local * found.adjoint.cre**2 + local * outcome.error.cre**2) * 0.5
     roots = Shares(np.sqrt(np.abs(spread.in_plane)), np.sqrt(np.abs(spread.thickness)))
-    result = GoalOutcome(
+    return GoalOutcome(
         found.interval,
         found.rounding,
         found.scale,
-        found.adjoint.cre**2,
         _goal_causes(found, (outcome.error, outcome.causes), (found.adjoint, causes)),
         abs(shift) + found.interval.half_width,
         contributions + roots * np.copysign(0.5, shift),
     )
-    return replace(outcome, goals=(*outcome.goals, result))
 
 
 def _goal_causes(goal: GoalCertificate, *both: tuple[ErrorBound, Causes]) -> Causes:

@@ -22,11 +22,16 @@ from pgd_fenicsx.options import Options
 # Modes stall where h differs by more than this factor within the boundary.
 _TRANSFER_CONTRAST = 1e6
 
+# Modes need a set of their own for each goal, whereas full tensors are solved for as a block.
+_FEW_GOALS = 2
+
 # If all layers vary alike in the plane, modes are faster from this many bytes of full tensors on.
 _LARGE = 2e8
 
 
-def choose_engine(meshes: Meshes, medium: Medium, options: Options, history: History) -> Engine:
+def choose_engine(
+    meshes: Meshes, medium: Medium, options: Options, history: History, goals: int = 0
+) -> Engine:
     """The engine that the options ask for, or else one that picks the faster on each mesh."""
     obstacle = obstacle_to_modes(meshes, medium)
     if options.algorithm == "published" or options.engine == "modes":
@@ -40,10 +45,10 @@ def choose_engine(meshes: Meshes, medium: Medium, options: Options, history: His
         )
     if obstacle or options.engine == "layerwise":
         return Layerwise(options, history)
-    return Switching(options, history, _layerwise_limit(meshes, medium, options))
+    return Switching(options, history, _layerwise_limit(meshes, medium, options, goals))
 
 
-def _layerwise_limit(meshes: Meshes, medium: Medium, options: Options) -> float:
+def _layerwise_limit(meshes: Meshes, medium: Medium, options: Options, goals: int) -> float:
     """The memory of full tensors up to which they should be faster than modes."""
     conductivity = medium.coefficients[Zone.VOLUME]
     isotropic_in_plane = all(
@@ -56,7 +61,9 @@ def _layerwise_limit(meshes: Meshes, medium: Medium, options: Options) -> float:
     tables = [table for zone in BOUNDARY for table in medium.coefficients[zone].tables.values()]
     transfer = np.concatenate([[], *(table[table > 0] for table in tables)])
     limit = memory_limit(meshes.comm, options)
-    if transfer.max(initial=0) > _TRANSFER_CONTRAST * transfer.min(initial=np.inf):
+    if goals > _FEW_GOALS or transfer.max(initial=0) > _TRANSFER_CONTRAST * transfer.min(
+        initial=np.inf
+    ):
         return limit
     if all(not x and (table == table[:1]).all() for (x, _), table in conductivity.tables.items()):
         return 0.0

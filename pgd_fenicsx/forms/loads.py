@@ -18,26 +18,22 @@ from pgd_fenicsx.tensor.lowrank import LowRank
 
 def tested_error(
     d: Discretisation, flux: Field, gradient: Field, *tests: tuple[Sequence[Channel], bool]
-) -> list[LowRank]:
-    """The functionals that test E = flux − A gradient against each set of channels.
+) -> Iterator[tuple[int, LowRank]]:
+    """The terms of the functionals that test E = flux − A gradient against sets of channels.
 
-    A set comes with whether it is of fluxes p, for ∫ A⁻¹E·p, or of gradients, for ∫ E·∇v.
+    A set comes with whether it is of fluxes p, for ∫ A⁻¹E·p, or of gradients, for ∫ E·∇v. Each term
+    comes with the number of its set.
     """
     sweep = Sweep(d, [flux, gradient])
-    errors: dict[Slab, list[Array]] = {slab: [] for slab in sweep.slabs}
-    for slab, _, (first, second) in sweep:
-        errors[slab].append(first - second)
-    sums = [
-        [LowRank.zero((d.phi if inverse else d.r).size, channels[0].thickness.size)]
-        for channels, inverse in tests
-    ]
+    weights = {zone: np.sqrt(point_weights(d.meshes.factors(zone)[0], d.rule)) for zone in Zone}
+    errors = {s: np.empty((len(s.basis), *weights[s.block.zone].shape)) for s in sweep.slabs}
+    for slab, rows, (first, second) in sweep:
+        first -= second
+        np.multiply(first, weights[slab.block.zone][:, rows], out=errors[slab][:, :, rows])
     for slab in sweep.slabs:
-        weights = np.sqrt(point_weights(d.meshes.factors(slab.block.zone)[0], d.rule))
-        empty = np.zeros((len(slab.basis), len(weights), 0))
-        error = np.concatenate([empty, *errors.pop(slab)], axis=2) * weights
-        for terms, (channels, inverse) in zip(sums, tests, strict=True):
-            terms += _tested(d, channels, slab, error, inverse)
-    return [LowRank.sum(terms).compressed() for terms in sums]
+        error = errors.pop(slab)
+        for number, (channels, inverse) in enumerate(tests):
+            yield from ((number, term) for term in _tested(d, channels, slab, error, inverse))
 
 
 def error_square(d: Discretisation, flux: Field, gradient: Field) -> float:

@@ -22,7 +22,7 @@ from pgd_fenicsx.parallel import largest
 from pgd_fenicsx.tensor.operator import Term
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Channel:
     """Some components of a gradient or a flux, on a zone: in_plane(r) · thickness(s) for r ⊗ s.
 

@@ -28,11 +28,18 @@ class Run:
     Attributes:
         floor: The resistance through which heat leaves at the bottom: 0, 1/h or ∞.
         ceiling: The same at the top.
+        inner: The resistance of the solid between the two.
     """
 
     layers: range
     floor: float
     ceiling: float
+    inner: float
+
+    @property
+    def resistance(self) -> float:
+        """Roughly, that from the middle of the run to the outside."""
+        return min(self.floor, self.ceiling) + self.inner / 3
 
     @property
     def closed(self) -> bool:
@@ -152,12 +159,14 @@ class Columns:
                 break
         return kinds, steps == 2
 
-    def _runs(self, label: int, transfer: Array) -> Iterator[Run]:
-        solid = np.pad(self._d.meshes.regions.solid[label], 1)
+    def _runs(self, label: int, across: Array, transfer: Array) -> Iterator[Run]:
+        solid, line = np.pad(self._d.meshes.regions.solid[label], 1), self._d.psi.cells
         resistance = np.divide(1, transfer, out=np.full(len(transfer), np.inf), where=transfer > 0)
         resistance[self._d.medium.kinds[Zone.FACES][label] == Kind.DIRICHLET] = 0
         for first, last in np.flatnonzero(solid[1:] != solid[:-1]).reshape(-1, 2):
-            yield Run(range(first, last), resistance[2 * first], resistance[2 * last - 1])
+            own = (line.labels >= first) & (line.labels < last)
+            inner = line.size[own] @ (1 / across[own])
+            yield Run(range(first, last), resistance[2 * first], resistance[2 * last - 1], inner)
 
     def _column(
         self, cells: Array, along: Array, across: Array, transfer: Array, contact: Array
@@ -174,7 +183,7 @@ class Columns:
             ]
         )
         runs, primitive = (
-            list(self._runs(d.meshes.cell_labels[cells[0]], transfer)),
+            list(self._runs(d.meshes.cell_labels[cells[0]], across, transfer)),
             np.zeros_like(self._primitive),
         )
         modes, constants = [(nodal[:0], primitive[:0, : len(along)], along[:0])], []

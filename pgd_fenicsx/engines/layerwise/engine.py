@@ -8,11 +8,11 @@ import numpy as np
 from pgd_fenicsx.adapt.engine import Engine
 from pgd_fenicsx.adapt.history import History
 from pgd_fenicsx.adapt.mark import Marks, tuned_marks
-from pgd_fenicsx.adapt.outcome import Outcome, Task, assess, with_goal
+from pgd_fenicsx.adapt.outcome import GoalOutcome, Outcome, Task, assess, goal_outcome
 from pgd_fenicsx.arrays import Array, chunks
 from pgd_fenicsx.certificate.pair import Pair
 from pgd_fenicsx.data.problem import Functional, Load
-from pgd_fenicsx.engines.layerwise.solver import PairSolver, WarmStart
+from pgd_fenicsx.engines.layerwise.solver import Guess, PairSolver, WarmStart
 from pgd_fenicsx.forms.discretisation import Discretisation, degrees
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.options import Options
@@ -23,6 +23,9 @@ _BYTES = 200
 # Loads are solved for together while they have fewer unknowns than this in all.
 _BLOCK = 3_000_000
 
+# A goal whose half-width is this many times its tolerance needs finer meshes whatever the others do.
+_FAR = 1.5
+
 # Thickness cells cost as much as triangles here, so they leave this share of the triangles' error.
 _THICKNESS_SHARE = float(os.environ.get("TS", 0.3))
 
@@ -32,8 +35,9 @@ class Layerwise(Engine):
 
     def __init__(self, options: Options, history: History) -> None:
         super().__init__(options, history)
-        self._warm: WarmStart | None = None
+        self._warm: dict[int | None, WarmStart] = {}
         self._parents = np.zeros(0, dtype=int)
+        self._goals: dict[int, GoalOutcome] = {}
 
     def refined(self, parents: Array) -> None:
         self._parents = parents
@@ -44,27 +48,60 @@ class Layerwise(Engine):
 
     def solve(self, d: Discretisation, task: Task) -> Outcome:
         solver, most = self._solver(d), self.options.max_modes
-        guess = self._warm and self._warm.on(solver, self._parents)
-        (full,) = solver.solve([task.load], adjoint=False, guess=guess)
-        self._warm = WarmStart.of(solver, full) if self.may_refine else None
-        outcome = assess(d, solver.compressed(full, (most, most)), directions=self.may_refine)
-        del full
-        for block in chunks(len(task.goals), max(1, int(_BLOCK // self._unknowns(d.meshes)))):
-            goals = task.goals[block]
-            for goal, full in zip(
-                goals, solver.solve([g.load for g in goals], adjoint=True), strict=True
-            ):
-                outcome = with_goal(d, outcome, goal, solver.pair(full), directions=self.may_refine)
-        return replace(outcome, out_of_modes=max(outcome.pair.rank, outcome.pair.flux_rank) >= most)
+        warm, self._warm = self._warm, {}
+        guess = warm.pop(None).on(solver, self._parents) if None in warm else Guess()
+        (full,) = solver.solve([task.load], [guess], adjoint=False)
+        if self.may_refine:
+            self._warm[None] = WarmStart.of(solver, full)
+        pair = solver.compressed(full, (most, most))
+        del full, guess
+        outcome = assess(d, pair, directions=self.may_refine)
+        goals = self._bound_goals(solver, task, outcome, warm)
+        return replace(outcome, goals=goals, out_of_modes=max(pair.rank, pair.flux_rank) >= most)
+
+    def _bound_goals(
+        self, solver: PairSolver, task: Task, outcome: Outcome, warm: dict[int | None, WarmStart]
+    ) -> tuple[GoalOutcome, ...]:
+        """Solve the adjoints that can tell something new, the worst goals first.
+
+        An interval from earlier meshes still holds. So a goal that is met is not solved for again,
+        and while the worst goals are far from their tolerance the others wait.
+        """
+        d, known = solver.d, {i: goal.carried() for i, goal in self._goals.items()}
+
+        def excess(number: int) -> float:
+            return task.excess(known[number]) if number in known else np.inf
+
+        waiting = sorted((i for i in range(len(task.goals)) if excess(i) > 1), key=excess)[::-1]
+        room = max(1, int(_BLOCK // self._unknowns(d.meshes)))
+        sample = len(waiting) if not (known and self.may_refine) else max(4, len(waiting) // 6)
+        for group in (waiting[:sample], waiting[sample:]):
+            for numbers in (group[block] for block in chunks(len(group), room)):
+                guesses = [
+                    warm.pop(i).on(solver, self._parents) if i in warm else Guess() for i in numbers
+                ]
+                loads = [task.goals[i].load for i in numbers]
+                for i, full in zip(
+                    numbers, solver.solve(loads, guesses, adjoint=True), strict=True
+                ):
+                    known[i] = goal_outcome(
+                        d, outcome, task.goals[i], solver.pair(full), directions=self.may_refine
+                    )
+                    if self.may_refine and excess(i) > 1 and len(self._warm) <= 4 * room:
+                        self._warm[i] = WarmStart.of(solver, full)
+            if max(map(excess, group), default=0) > _FAR:
+                break
+        self._goals = known
+        return tuple(known[i] for i in range(len(task.goals)))
 
     def with_ranks(self, d: Discretisation, load: Load, ranks: tuple[int, int]) -> Outcome:
         solver = self._solver(d)
-        (full,) = solver.solve([load], adjoint=False)
+        (full,) = solver.solve([load], [Guess()], adjoint=False)
         return assess(d, solver.compressed(full, ranks), directions=False)
 
     def adjoint(self, d: Discretisation, goal: Functional, primal: Pair) -> Pair:
         solver = self._solver(d)
-        return solver.pair(solver.solve([goal.load], adjoint=True)[0])
+        return solver.pair(solver.solve([goal.load], [Guess()], adjoint=True)[0])
 
     def marks(self, meshes: Meshes, task: Task, outcome: Outcome) -> Marks:
         return tuned_marks(meshes, task, outcome, _THICKNESS_SHARE)

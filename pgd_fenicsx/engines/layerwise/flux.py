@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pgd_fenicsx.engines.layerwise.repair import Repair
 from pgd_fenicsx.forms.constraints import flux_constraints
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.loads import error_square, tested_error
+from pgd_fenicsx.forms.operators import Channel
 from pgd_fenicsx.forms.sweep import Field, sampled
 from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.parallel import total
@@ -61,23 +63,20 @@ class FluxSolver:
         self._faces = Faces(d, constraints, self._cells)
         self._system = MultiplierSystem(d, self._faces, self._cells, self._sign, coarse, prefix)
         self._repair = Repair(d, self._faces, self._cells, self._sign, prefix)
-        self._amplification = 30.0
+        self._amplification = 20.0
 
     def solve(self, problems: Sequence[FluxProblem]) -> tuple[Array, Array]:
         """The modes of each problem as a block of fluxes, and lower estimates of their η²."""
         d, faces = self._d, self._faces
-        on_sides = [c for c in d.flux_channels if c.zone is Zone.SIDES]
-        elsewhere = [c for c in d.flux_channels if c.zone is not Zone.SIDES]
-        tested = [
-            tested_error(d, p.flux, p.gradient, (elsewhere, True), (on_sides, True))
-            for p in problems
-        ]
-        loads = self._block([inside * -1.0 for inside, _ in tested])
         jumps = faces.summed(self._cells.flows(self._block([p.jumping for p in problems])))
-        if (d.medium.kinds[Zone.SIDES] == Kind.ROBIN).any():
-            jumps = np.where(
-                faces.transfer > 0, faces.transfer * self._on_walls([t for _, t in tested]), jumps
-            )
+        inside = [channel for channel in d.flux_channels if channel.zone is not Zone.SIDES]
+        loads = np.empty((len(problems), *d.phi.dofs.shape, d.psi.size))
+        for problem, load, jump in zip(problems, loads, jumps, strict=True):
+            work, on_walls = self._tested(problem.flux, problem.gradient, inside)
+            np.negative(work, out=load)
+            if on_walls is not None:
+                jump[:] = np.where(faces.transfer > 0, faces.transfer * on_walls, jump)
+            del work
         modes, squares = self._joined(loads, jumps)
         if not self.columns.exact:
             for index, problem in enumerate(problems):
@@ -90,10 +89,29 @@ class FluxSolver:
             np.matmul(tensor.in_plane.T, tensor.thickness, out=out)
         return block.reshape(len(block), *self._d.phi.dofs.shape, self._d.psi.size)
 
-    def _on_walls(self, functionals: Sequence[LowRank]) -> Array:
-        """The potentials on Robin walls whose work is that of the given functionals."""
-        block = self._block(functionals)[:, :, : self._sign.shape[1]] * self._sign[:, :, None]
-        return self._faces.summed(block @ np.linalg.pinv(self.columns.derivative.T, 1e-15))
+    def _tested(
+        self, flux: Field, gradient: Field, channels: Sequence[Channel]
+    ) -> tuple[Array, Array | None]:
+        """∫ A⁻¹E·p over these channels, and the potentials whose work is that on the Robin walls."""
+        d, faces, count = self._d, self._faces, self._sign.shape[1]
+        walls = [channel for channel in d.flux_channels if channel not in channels]
+        work, potentials = np.zeros((d.psi.size, d.phi.size)), None
+        for number, term in tested_error(d, flux, gradient, (channels, True), (walls, True)):
+            if number == 0:
+                used = np.flatnonzero(term.thickness.any(axis=0))
+                levels = slice(used.min(initial=d.psi.size), used.max(initial=0) + 1)
+                work[levels] += term.thickness[:, levels].T @ term.in_plane
+            else:
+                on_facets = term.in_plane.T.reshape(*d.phi.dofs.shape, len(term))[:, :count]
+                sums = faces.own_sums((on_facets * self._sign[:, :, None])[None])
+                own = sums @ (term.thickness @ self._antiderivative)
+                potentials = own if potentials is None else potentials + own
+        work = work.T.reshape(*d.phi.dofs.shape, d.psi.size)
+        return work, None if potentials is None else faces.layout.accumulate(potentials)[0]
+
+    @cached_property
+    def _antiderivative(self) -> Array:
+        return np.linalg.pinv(self.columns.derivative.T, 1e-15)
 
     def _joined(self, loads: Array, jumps: Array) -> tuple[Array, Array]:
         """The fluxes of least energy for these loads whose flows cancel these jumps, and the gain."""
@@ -152,8 +170,7 @@ class FluxSolver:
             return Field(sampled(d.flux_channels, self.as_tensor(flux)), flux=True)
 
         def tested(flux: Field, gradient: Field) -> Array:
-            (functional,) = tested_error(d, flux, gradient, (d.flux_channels, True))
-            return self._block([functional]).reshape(1, -1, d.psi.size)
+            return self._tested(flux, gradient, d.flux_channels)[0].reshape(1, -1, d.psi.size)
 
         whole = Field([*problem.flux.terms, *field(modes).terms], flux=True)
         square = error_square(d, whole, problem.gradient)

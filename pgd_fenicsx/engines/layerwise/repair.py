@@ -1,7 +1,7 @@
 """Removes the jumps that an inexact solve leaves between columns, so that q̂ balances exactly.
 
-Each jump is shared between its two cells. What a column then gains leaves through its floor or its
-ceiling, or, where a run has neither, along the plate.
+Each jump is shared between its two cells. What a run of a column then gains flows through a network
+of resistances: along the plate, and out through the floors and ceilings that are not insulated.
 """
 
 import numpy as np
@@ -52,16 +52,12 @@ class Repair:
         higher = element.divergence_root[1:]
         inner = -np.linalg.pinv(higher[:, count:]) @ higher[:, :count]
         self._extension = np.vstack([np.eye(count), inner])
-        closed = [run.closed for column in cells.columns.kinds for run in column.runs]
-        self._network = None
-        if largest(d.comm, np.array(closed)):
-            self._network = _Network(d, faces, cells, geometry, along, prefix)
+        self._network = _Network(d, faces, cells, geometry, along, prefix)
 
     def __call__(self, jumps: Array) -> Array:
         faces = self._faces
         flows = -self._shares * jumps.take(faces.index, axis=1)
-        if self._network is not None:
-            self._network.add_balancing_flows(flows[:, :, :: faces.width])
+        self._network.add_balancing_flows(flows[:, :, :: faces.width])
         flows *= self._sign[:, :, None]
         on_facets = np.zeros((*flows.shape[:3], len(self._columns.derivative)))
         for column in self._columns.kinds:
@@ -70,7 +66,7 @@ class Repair:
 
 
 class _Network:
-    """Conductances from each run to its facets, storey by storey. Runs with an outlet are at 0."""
+    """Conductances from each run to its facets, storey by storey. Each run leaks through its ends."""
 
     def __init__(
         self,
@@ -90,13 +86,22 @@ class _Network:
         self._profiles = self._integrals * total(d.comm, d.meshes.cells.size @ along)
         self._profiles /= (self._profiles * self._integrals).sum(axis=1, keepdims=True)
         self._conductance = geometry[:, :, None] * (along @ self._integrals.T**2)[:, None]
-        # Which storeys of a cell lie in the same run with no outlet.
-        self._together = np.zeros((len(along), count, count))
+        # Which storeys of a cell lie in the same run, and what each run leaks, in its first storey.
+        self._together, self._leak = (
+            np.zeros((len(along), count, count)),
+            np.zeros((len(along), count)),
+        )
         for column in columns.kinds:
-            for run in (run for run in column.runs if run.closed):
+            for run in column.runs:
                 own = np.isin(np.arange(count), of_layer[run.layers])
                 self._together[column.cells] += np.outer(own, own)
-        sums = np.einsum("cgh,cfh->cg", self._together, self._conductance)
+                self._leak[column.cells, own.argmax()] = (
+                    d.meshes.cells.size[column.cells] / run.resistance
+                )
+        self._rounds = (
+            3 if largest(d.comm, np.array([r.closed for c in columns.kinds for r in c.runs])) else 1
+        )
+        sums = np.einsum("cgh,ch->cg", self._together, self._conductance.sum(axis=1) + self._leak)
         self._together /= np.where(sums > 0, sums, 1)[:, :, None]
         layout, self._facets = (
             facet_layout(d.meshes.omega),
@@ -104,8 +109,7 @@ class _Network:
         )
         self._layout = TensorLayout(layout, count)
         self._transfer = faces.transfer[:: faces.width] @ self._integrals.T**2
-        closed = np.broadcast_to((sums > 0)[:, None], self._conductance.shape)
-        self._free = (self._summed(closed[None])[0] > 0) & (faces.active[:: faces.width] @ member.T)
+        self._free = faces.active[:: faces.width] @ member.T
         self._solver = SparseSolver(
             layout.widened(count), self._matrix(), self._free.ravel(), prefix, direct=True
         )
@@ -132,20 +136,20 @@ class _Network:
             (np.append(diagonal, -blocks[c, f, g, e, h]), places), shape=(len(every),) * 2
         )
 
-    def _balanced(self, flows: Array, surplus: Array | float = 0.0) -> Array:
-        """Flows by storey, changed so that with a surplus no closed run has a net outflow."""
-        net = np.einsum("cgh,lch->lcg", self._together, flows.sum(axis=2) + surplus)
-        return flows - self._conductance * net[:, :, None]
-
     def add_balancing_flows(self, means: Array) -> None:
         """Add, to the (loads, cells, facets, z) mean flows, some without jumps that balance them."""
         surplus = (means @ self._integrals.T).sum(axis=2)
-        flows = self._balanced(np.zeros((len(means), *self._conductance.shape)), surplus)
+        flows = np.zeros((len(means), *self._conductance.shape))
         leaving = np.zeros((len(means), *self._transfer.shape))
-        for _ in range(3):
-            jumps = self._summed(flows) - leaving
-            jumps[:, self._layout.in_plane.owned :] = 0
-            potentials = self._solver.solve(jumps.reshape(len(jumps), -1)).reshape(jumps.shape)
-            flows = self._balanced(flows - self._conductance * potentials[:, self._facets], surplus)
-            leaving += self._transfer * potentials
+        # Where a run cannot leak, the result must be exact, so its rounding is solved for again.
+        for count in range(self._rounds + 1):
+            if count:
+                jumps = self._summed(flows) - leaving
+                jumps[:, self._layout.in_plane.owned :] = 0
+                potentials = self._solver.solve(jumps.reshape(len(jumps), -1)).reshape(jumps.shape)
+                flows -= self._conductance * potentials[:, self._facets]
+                leaving += self._transfer * potentials
+            drop = np.einsum("cgh,lch->lcg", self._together, flows.sum(axis=2) + surplus)
+            flows -= self._conductance * drop[:, :, None]
+            surplus -= self._leak * drop
         means += flows @ self._profiles

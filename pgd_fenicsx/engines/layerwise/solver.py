@@ -52,10 +52,10 @@ class FullPair:
 
 @dataclass(frozen=True)
 class Guess:
-    """A temperature, and the η² that it is expected to reach."""
+    """A temperature to start from, and the η² that is expected; either may be unknown."""
 
-    temperature: Array
-    square: float
+    temperature: Array | None = None
+    square: float = np.nan
 
 
 class PairSolver:
@@ -70,7 +70,7 @@ class PairSolver:
         self._embedding = self.s.embedded(np.eye(self.s.size), d.s)
 
     def solve(
-        self, stated: Sequence[Load], *, adjoint: bool, guess: Guess | None = None
+        self, stated: Sequence[Load], guesses: Sequence[Guess], *, adjoint: bool
     ) -> list[FullPair]:
         """The pairs of least η for several loads at once."""
         d, system = self.d, self._system
@@ -79,14 +79,12 @@ class PairSolver:
         loads = system.unknowns.fold(
             system.layout.accumulate(np.array([self._load(s.load) for s in starts]))
         )
-        u = (
-            np.zeros_like(loads)
-            if guess is None
-            else system.unknowns.expand(guess.temperature[None] - liftings)
-        )
-        squares = None if guess is None else np.array([guess.square])
+        u, squares = np.zeros_like(loads), np.array([guess.square for guess in guesses])
+        for own, guess, lifting in zip(u, guesses, liftings, strict=True):
+            if guess.temperature is not None:
+                own[:] = system.unknowns.expand(guess.temperature - lifting)
         for _ in range(4):
-            change, last_gain = self._descend(loads - system.apply(u + liftings), squares)
+            change, last_gain = self._descend(self._residual(loads, u + liftings), squares)
             u += change
             problems = [
                 FluxProblem(
@@ -123,13 +121,15 @@ class PairSolver:
         d = self.d
         parts = [tested_data(d, products, zone) for zone, products in load.heat.items()]
         if any(load.flux):
-            parts += tested_error(
-                d, load.given_flux(d), Field([], flux=False), (d.gradient_channels, False)
-            )
+            fields = load.given_flux(d), Field([], flux=False)
+            parts += [term for _, term in tested_error(d, *fields, (d.gradient_channels, False))]
         functional = LowRank.sum(parts)
         return functional.in_plane.T @ (functional.thickness @ self._embedding.T)
 
-    def _descend(self, residual: Array, squares: Array | None) -> tuple[Array, Array]:
+    def _residual(self, loads: Array, u: Array) -> Array:
+        return loads - self._system.apply(u) if total(self.d.comm, u.any()) else loads
+
+    def _descend(self, residual: Array, squares: Array) -> tuple[Array, Array]:
         system = self._system
         for count, step in enumerate(
             conjugate_gradients(
@@ -137,8 +137,8 @@ class PairSolver:
             )
         ):
             self._on_step()
-            expected = (
-                _COLD * step.gain if squares is None else np.maximum(squares, 1e-14 * step.gain)
+            expected = np.maximum(
+                np.where(np.isnan(squares), _COLD * step.gain, squares), 1e-14 * step.gain
             )
             if count > 1 and (step.last_gain <= _SETTLED * expected).all():
                 break

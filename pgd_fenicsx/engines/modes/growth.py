@@ -62,8 +62,10 @@ def multiple(spaces: ModeSpaces, primal: Pair, adjoint: Start) -> float | None:
 def error_loads(spaces: ModeSpaces, pair: Pair) -> tuple[LowRank, LowRank]:
     """The loads of the two problems that minimise η by adding to u_m and to q̂."""
     d, tests = spaces.d, ((spaces.gradient_channels, False), (spaces.flux_channels, True))
-    primal, flux = tested_error(d, pair.flux(d), pair.gradient(d), *tests)
-    return primal, flux * -1.0
+    terms = [LowRank.zero(d.r.size, spaces.s.size)], [LowRank.zero(d.phi.size, spaces.psi.size)]
+    for number, term in tested_error(d, pair.flux(d), pair.gradient(d), *tests):
+        terms[number].append(term)
+    return LowRank.sum(terms[0]).compressed(), LowRank.sum(terms[1]).compressed() * -1.0
 
 
 @dataclass
