@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 
 import pgd_fenicsx as pgd
-from pgd_fenicsx.compat import partitioner
+from pgd_fenicsx.compat import geometry_dofmap, partitioner
 from pgd_fenicsx.mesh.topology import simplex_mesh
 
 COMM = MPI.COMM_WORLD
@@ -161,3 +161,12 @@ def circuit_board():
     boundary = {pgd.Bottom(): pgd.Robin(10), pgd.Top(): pgd.Robin(10)}
     boundary |= {pgd.Top(name): pgd.Robin(10, flux=1e4) for name in regions}
     return pgd.Diffusion(plate, {pgd.Volume(): 385} | cores, boundary=boundary)
+
+
+def value_at(function, x):
+    """The value of a Function on an interval mesh, at a point inside a cell, on every rank."""
+    mesh, point = function.function_space.mesh, np.array([[x, 0.0, 0.0]])
+    cells = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
+    ends = mesh.geometry.x[geometry_dofmap(mesh)[cells], 0]
+    own = cells[(ends.min(axis=1) < x) & (x < ends.max(axis=1))]
+    return mesh.comm.allreduce(function.eval(point, own).item() if len(own) else 0.0)

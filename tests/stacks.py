@@ -146,7 +146,7 @@ class Stack:
         for axis in range(d):
             mesh.geometry.x[:, axis] = nodes[axis][np.rint(mesh.geometry.x[:, axis]).astype(int)]
         space = dolfinx.fem.functionspace(mesh, ("Q", degree))
-        compiled, coefficients = _plain_forms(d, degree)
+        compiled, coefficients = plain_forms(d, degree)
         tables = (self.k, self.source, self.h, self.flux + self.h * self.ambient)
         functions = {}
         for coefficient, table in zip(coefficients, tables, strict=True):
@@ -180,7 +180,7 @@ class Stack:
 
 
 @cache
-def _plain_forms(d, degree):
+def plain_forms(d, degree):
     cell = "quadrilateral" if d == 2 else "hexahedron"
     domain = ufl.Mesh(basix.ufl.element("Q", cell, 1, shape=(d,)))
     space = ufl.FunctionSpace(domain, basix.ufl.element("Q", cell, degree))

@@ -8,7 +8,8 @@ from stacks import Stack
 from truth import homogeneous_error
 
 import pgd_fenicsx as pgd
-from pgd_fenicsx.adapt import mark, pair
+from pgd_fenicsx.adapt import mark
+from pgd_fenicsx.engines.modes import tuned
 from pgd_fenicsx.mesh.refine import refine
 from pgd_fenicsx.model.selection import select
 
@@ -63,14 +64,14 @@ def test_the_bound_holds_on_very_thin_slanted_cells():
 @pytest.mark.parametrize("kinds", ["DRND", "NNNN", "NNRR", "DRNNNN"])
 def test_condensing_keeps_the_guarantee_and_the_sharpness(kinds, monkeypatch):
     stack = Stack((2,) * (len(kinds) // 2), kinds, seed=2, contrast=100.0, anisotropy="full")
-    options = pgd.Options(degree=2, max_refinements=0)
+    options = pgd.Options(degree=2, max_refinements=0, engine="modes")
 
     def solved():
         with pytest.warns(pgd.ConvergenceWarning):
             return pgd.solve(stack.problem(), rtol=1e-6, options=options)
 
     plain = solved()
-    monkeypatch.setattr(pair, "_MANY", 3)
+    monkeypatch.setattr(tuned, "_MANY", 3)
     condensed = solved()
     assert len(condensed.history) > condensed.rank + condensed.flux_rank
     assert condensed.error_bound == pytest.approx(plain.error_bound, rel=0.03)
@@ -92,8 +93,10 @@ def test_condensing_keeps_the_guarantee_and_the_sharpness(kinds, monkeypatch):
         (Stack((1, 2, 2), "DDNDDD", 3889401769, 1.0, 0.01, "full"), 0.2),
     ],
 )
-def test_hard_plates_converge(stack, rtol):
-    solution = pgd.solve(stack.problem(shuffle=True), rtol=rtol, options=pgd.Options(max_dofs=1e5))
+@pytest.mark.parametrize("engine", ["modes", "layerwise"])
+def test_hard_plates_converge(stack, rtol, engine):
+    options = pgd.Options(max_dofs=1e5, engine=engine)
+    solution = pgd.solve(stack.problem(shuffle=True), rtol=rtol, options=options)
     assert solution.converged
     bounds = {}
     for step in solution.history:

@@ -98,7 +98,6 @@ def test_bad_plates(message, call):
         ("conductivity .* is NaN", lambda: problem(np.nan)),
         ("source .* NaN or infinite", lambda: problem(source=np.inf)),
         ("ambient on Top.* NaN", lambda: problem(boundary={Top(): Robin(1, np.nan)})),
-        ("h must be positive", lambda: problem(boundary={Top(): Robin(0)})),
         ("h is not positive", lambda: problem(boundary={Top(): Robin(-1)})),
         ("must be a real number", lambda: problem("copper")),
         ("not positive in layer", lambda: problem(Separated(lambda x: x[0] - 0.4))),
@@ -125,8 +124,6 @@ def test_bad_data(message, call):
 
 @refusals(
     [
-        ("within one face", lambda: problem(boundary={Top("chip"): Dirichlet()})),
-        ("along the thickness", lambda: problem(boundary={Side("left", "coat"): Robin(1)})),
         ("values jump", lambda: solve(boundary={Top(): Dirichlet(), Top("chip"): Dirichlet(1)})),
         ("infinite energy", lambda: solve(boundary=HELD | {Side("left"): Dirichlet(1e-6)})),
         (
@@ -173,6 +170,70 @@ def test_what_cannot_be_certified(message, call):
     ]
 )
 def test_bad_requests(message, call):
+    refused(message, call)
+
+
+def stack(*footprints, **data):
+    """Layers a, b and c over the given quarters of a square."""
+    regions = {"chip": cases.box(0, 0.5, 0, 0.5), "far": cases.box(0.5, 1, 0.5, 1)}
+    layers = [Layer(name, 0.1, footprint=f) for name, f in zip("abc", footprints, strict=False)]
+    own = pgd.Plate(cases.square(2), layers, regions=regions, sides={"left": cases.at(0, 0)})
+    return pgd.Diffusion(own, data.pop("conductivity", 1), **{"boundary": HELD} | data)
+
+
+JOINT = pgd.Interface("a", "b")
+
+
+@refusals(
+    [
+        ("footprint of layer 'b' is empty", lambda: stack(None, "cpu")),
+        ("footprint of .*'b'", lambda: stack(None, [])),
+        ("layer 'b' touch only along .*0.5, 0.5", lambda: stack(None, ["chip", "far"])),
+        (
+            r"Top\(region='chip', layer='a'\) is nowhere exposed",
+            lambda: stack(None, "chip", boundary={Top("chip", "a"): Robin(1)}),
+        ),
+        (
+            r"Side\(name='left', layer='b'\) is nowhere exposed",
+            lambda: stack(None, "far", boundary={Side("left", "b"): Robin(1)}),
+        ),
+        ("holds no solid", lambda: stack(None, "chip", source={Volume("far", "b"): 1})),
+        ("upper='b'. is empty: .* do not touch", lambda: stack("far", "chip", contact={JOINT: 1})),
+        (
+            "upper='c'. do not touch",
+            lambda: stack(None, None, None, contact={pgd.Interface("a", "c"): 1}),
+        ),
+        (
+            "holds layer 'b' .region 'chip'. do not balance",
+            lambda: pgd.solve(stack("far", "chip", source=1, boundary={Top("far"): Robin(1)})),
+        ),
+        ("resistance on Interface.* at least 0", lambda: stack(None, None, contact={JOINT: -1})),
+        ("resistance on Interface.* finite", lambda: stack(None, None, contact={JOINT: np.inf})),
+        ("contact must be a dict", lambda: stack(None, None, contact={Top(): 1})),
+        (
+            "A source cannot lie on the interface between 'a' and 'b'",
+            lambda: stack(None, None, contact={JOINT: 1}, source={JOINT: 1}),
+        ),
+        (
+            "A goal cannot lie on the interface between 'a' and 'b'",
+            lambda: pgd.solve(stack(None, None, contact={JOINT: 1}), goal=pgd.Mean(JOINT)),
+        ),
+        ("needs a Top", lambda: pgd.solve(stack(None, None), goal=pgd.BoundaryFlux(JOINT))),
+        ("goals must be a dict", lambda: pgd.solve(stack(None), goals=[pgd.Mean(Top())])),
+        (
+            "since a layer has a footprint",
+            lambda: pgd.solve(stack(None, "chip"), options=pgd.Options.published()),
+        ),
+        (
+            "Dirichlet values jump",
+            lambda: pgd.solve(
+                stack(None, "chip", boundary={Top(): Dirichlet(), Side(layer="b"): Dirichlet(1)})
+            ),
+        ),
+        ("outside the plate", lambda: pgd.solve(stack(None, "chip")).eval([0.7, 0.7, 0.15])),
+    ]
+)
+def test_bad_stacks(message, call):
     refused(message, call)
 
 

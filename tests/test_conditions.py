@@ -59,7 +59,7 @@ def test_conductivity_as_a_separated_product(d):
     assert exact in solution.bound(goal)
 
 
-def test_conductivity_that_varies_fast_is_resolved_first():
+def test_conductivity_that_varies_fast():
     """The flow through k = 1 / (2 + sin 20πx) is ½."""
     plate = pgd.Plate(
         cases.line(1), [pgd.Layer("a", 1)], sides={"l": cases.at(0, 0), "r": cases.at(0, 1)}
@@ -69,8 +69,7 @@ def test_conductivity_that_varies_fast_is_resolved_first():
         plate, k, boundary={pgd.Side("l"): pgd.Dirichlet(0), pgd.Side("r"): pgd.Dirichlet(1)}
     )
     assert 0.5 in pgd.solve(problem, rtol=1e-5, goal=pgd.BoundaryFlux(pgd.Side("r"))).goal
-    with pytest.raises(pgd.ProblemError, match="varies too fast"):
-        pgd.approximate(problem, 1)
+    assert 0.5 in pgd.approximate(problem, 1).bound(pgd.BoundaryFlux(pgd.Side("r")))
 
 
 @pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-5])

@@ -1,6 +1,5 @@
-"""Random problems. PGD_EXAMPLES=1000 sets how many each test draws; -s prints the effectivities."""
+"""Random problems on full plates. `draws` says how to run more; -s prints the effectivities."""
 
-import os
 import warnings
 from dataclasses import replace
 
@@ -8,19 +7,17 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from draws import EXAMPLES, FIRST_SEED, pick, skip_the_check
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from manufactured import Manufactured, full_tensor
 from stacks import Stack
 
 import pgd_fenicsx as pgd
-from pgd_fenicsx.bounds import energy
-from pgd_fenicsx.bounds.local import Local
-from pgd_fenicsx.forms import state
-from pgd_fenicsx.forms.fields import Sweep
+from pgd_fenicsx.certificate import energy
+from pgd_fenicsx.engines.modes import growth
+from pgd_fenicsx.forms.sweep import Sweep
 from pgd_fenicsx.mesh.meshes import Zone
-
-EXAMPLES = int(os.environ.get("PGD_EXAMPLES", 20))
 
 
 def examples(share=1.0):
@@ -47,11 +44,7 @@ def effectivities():
 
 
 # One seed gives each problem: hypothesis's own choices would crowd round the simplest ones.
-generators = st.integers(0, 2**32).map(np.random.default_rng)
-
-
-def pick(random, *choices):
-    return choices[random.integers(len(choices))]
+generators = st.integers(0, 2**32).map(lambda seed: np.random.default_rng(seed + FIRST_SEED))
 
 
 def kinds(random, count):
@@ -86,11 +79,12 @@ def manufactured(random):
 
 def solved(random, problem, most_degree=3):
     """A rough solution: few modes, a fixed point that may be cut short, or a few refinements."""
+    engines = {"engine": "modes"}, {"engine": "layerwise"}, {}, {"algorithm": "published"}
     options = pgd.Options(
         degree=int(random.integers(1, most_degree + 1)),
         flux_degree=int(random.integers(1, 5)),
-        algorithm=pick(random, "tuned", "tuned", "published"),
         max_fixed_point_steps=pick(random, 1, 2, 10),
+        **pick(random, *engines),
     )
     if random.random() < 0.75:
         ranks = pick(random, 0, 1, 1, 3, 6), pick(random, 1, 4, 10)
@@ -179,17 +173,18 @@ def test_results_follow_units_level_rotation_numbering_and_ranks(random):
 
 
 def break_equilibrium(monkeypatch):
-    particular = state.particular_flux
+    particular = growth.particular_flux
 
-    def weaker(d, heat):
-        flux = particular(d, heat)
+    def weaker(spaces, heat):
+        flux = particular(spaces, heat)
         return replace(flux, along=flux.along * 0.9, across=flux.across * 0.9)
 
-    monkeypatch.setattr(state, "particular_flux", weaker)
+    monkeypatch.setattr(growth, "particular_flux", weaker)
+    skip_the_check(monkeypatch)
 
 
 def drop_oscillation(monkeypatch):
-    monkeypatch.setattr(energy, "oscillation", lambda d, load: (0.0, Local.zero(d.meshes)))
+    monkeypatch.setattr(energy, "oscillation", lambda d, load: ())
 
 
 def drop_robin(monkeypatch):

@@ -73,8 +73,8 @@ def test_homogenisation(axis, exact):
 
 
 def test_a_goal_that_is_a_multiple_of_the_load_needs_no_adjoint(monkeypatch):
-    solution = pgd.solve(cases.laminated(), rtol=0.05)
-    monkeypatch.delattr("pgd_fenicsx.adapt.modes.Pair")
+    solution = pgd.solve(cases.laminated(), rtol=0.05, options=pgd.Options(engine="modes"))
+    monkeypatch.delattr("pgd_fenicsx.engines.modes.tuned.GrowingPair")
     assert meets(solution.bound(pgd.Mean(pgd.Top())), *cases.LAMINATED)
 
 

@@ -12,9 +12,17 @@ from stacks import Stack
 from truth import homogeneous_error, rules
 
 import pgd_fenicsx as pgd
-from pgd_fenicsx.adapt.pair import Pair
-from pgd_fenicsx.bounds.energy import estimate
-from pgd_fenicsx.forms.fields import work
+from pgd_fenicsx.adapt.history import History
+from pgd_fenicsx.adapt.outcome import assess
+from pgd_fenicsx.engines.modes import tuned
+from pgd_fenicsx.engines.modes.growth import GrowingPair
+from pgd_fenicsx.forms.loads import work
+
+OPTIONS = {
+    "modes": pgd.Options(engine="modes"),
+    "layerwise": pgd.Options(engine="layerwise"),
+    "published": pgd.Options.published(),
+}
 
 # The problem, ‖u‖² at its lowest and highest, its loads, and the published run's tolerance.
 RUNS = {
@@ -36,55 +44,63 @@ RUNS = {
 }
 
 
-def potential(pair):
+def potential(d, pair):
     """‖u_m‖² − 2 L(u_m), which is the squared error less ‖u‖²."""
-    d, state = pair._d, pair.state
-    load = sum(
-        work(d, heat, zone, state.temperature).sum() for zone, heat in state.load.heat.items()
-    )
-    return estimate(d, state).norm ** 2 - 2 * load
+    load = sum(work(d, heat, zone, pair.temperature).sum() for zone, heat in pair.load.heat.items())
+    return assess(d, pair, directions=False).error.norm ** 2 - 2 * load
 
 
 def test_bound_holds_at_every_step_of_a_run_that_condenses(monkeypatch):
-    errors, gains, changed, steps = [], [], Pair._changed, Pair._steps
+    errors, gains, changed, steps = [], [], GrowingPair.changed, GrowingPair._record
 
-    def record(pair):
-        errors.append(np.sqrt(cases.PRESCRIBED_FLUX[1] + potential(pair)))
+    def record(growing):
+        errors.append(np.sqrt(cases.PRESCRIBED_FLUX[1] + potential(growing.spaces.d, growing.pair)))
 
-    def watched(pair, gain):
-        changed(pair, gain)
-        record(pair)
+    def watched(growing, gain):
+        changed(growing, gain)
+        record(growing)
         gains.append(gain)
 
-    def measured(pair, now):
-        if not pair._unmeasured:  # the step of a carried basis, before any new mode
-            record(pair)
-        return steps(pair, now)
+    def measured(growing, now):
+        if not growing._changes:  # the step of a carried basis, before any new mode
+            record(growing)
+        steps(growing, now)
 
-    monkeypatch.setattr(Pair, "_changed", watched)
-    monkeypatch.setattr(Pair, "_steps", measured)
-    monkeypatch.setattr("pgd_fenicsx.adapt.pair._MANY", 3)
-    solution = pgd.solve(cases.prescribed_flux(), rtol=0.005)
+    monkeypatch.setattr(GrowingPair, "changed", watched)
+    monkeypatch.setattr(GrowingPair, "_record", measured)
+    monkeypatch.setattr(tuned, "_MANY", 3)
+    solution = pgd.solve(cases.prescribed_flux(), rtol=0.005, options=OPTIONS["modes"])
     assert gains.count(0) > 3
     for step, error in zip(solution.history, errors, strict=True):
         assert error <= step.error_bound
 
 
-@pytest.mark.parametrize("published", [False, True], ids=["default", "published"])
+@pytest.mark.parametrize("engine", OPTIONS)
 @pytest.mark.parametrize("name", RUNS)
-def test_bound_holds_at_every_step(name, published, monkeypatch):
+def test_bound_holds_at_every_step(name, engine, monkeypatch):
     make, (lowest, highest), loads, published_tolerance = RUNS[name]
-    potentials, enrich = {}, Pair.enrich
+    potentials, enrich, finish_mesh = {}, GrowingPair.enrich, History.finish_mesh
+    published = engine == "published"
 
-    def watched(pair, stream):
-        enrich(pair, stream)
-        potentials[pair._d.meshes.counts, pair.primal.rank, pair.flux.rank] = potential(pair)
+    def record(d, pair):
+        potentials[d.meshes.counts, pair.rank, pair.flux_rank] = potential(d, pair)
 
-    monkeypatch.setattr(Pair, "enrich", watched)
+    def enriched(growing, attempts):
+        enrich(growing, attempts)
+        record(growing.spaces.d, growing.pair)
+
+    def finished(history, d, outcome):
+        finish_mesh(history, d, outcome)
+        record(d, outcome.pair)
+
+    monkeypatch.setattr(GrowingPair, "enrich", enriched)
+    monkeypatch.setattr(History, "finish_mesh", finished)
     rtol = published_tolerance if published else 0.02 if name == "discontinuous" else 0.01
-    solution = pgd.solve(make(), rtol=rtol, options=pgd.Options.published() if published else None)
+    solution = pgd.solve(make(), rtol=rtol, options=OPTIONS[engine])
 
-    assert len(solution.history) >= solution.rank
+    last_on_mesh = {step.refinement: step for step in solution.history}
+    assert [step for step in solution.history if step.certified] == list(last_on_mesh.values())
+    assert engine == "layerwise" or len(solution.history) >= solution.rank
     for step in solution.history:
         error = np.sqrt(lowest + potentials[step.cells, step.rank, step.flux_rank])
         assert error <= step.error_bound
@@ -99,9 +115,7 @@ def test_bound_holds_at_every_step(name, published, monkeypatch):
 @pytest.mark.parametrize(
     "kinds", ["DDDD", "NNDN", "NNNN", "RDNN", "NRDDNN", "NNNNRR", "DNRNNN", "NNNNNN"]
 )
-@pytest.mark.parametrize(
-    "options", [pgd.Options(), pgd.Options.published()], ids=["default", "published"]
-)
+@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 def test_flux_is_in_equilibrium(kinds, options):
     """∫ q̂·∇v = ∫ f v + ∫ q̂·n v for polynomials v, and q̂·n is as prescribed."""
     stack = Stack((2,) * (len(kinds) // 2), kinds, seed=3, anisotropy="full")

@@ -35,7 +35,7 @@ def simplex_rule(vertices, degree):
     return x.reshape(-1, x.shape[2]), np.outer(sizes, weights).ravel()
 
 
-def _product(x, x_weights, z, z_weights):
+def product_rule(x, x_weights, z, z_weights):
     points = np.column_stack([np.repeat(x, len(z), axis=0), np.tile(z, (len(x), 1))])
     return points, np.outer(x_weights, z_weights).ravel()
 
@@ -57,7 +57,7 @@ def rules(plate, degree):
     line = simplex_rule(np.stack([z[:-1], z[1:]], axis=1)[:, :, None], degree)
     parts = []
     for height, sign in ((z[0], -1), (z[-1], 1)):
-        points, weights = _product(*plane, np.array([[height]]), np.ones(1))
+        points, weights = product_rule(*plane, np.array([[height]]), np.ones(1))
         parts.append((points, weights, np.tile(sign * np.eye(dim + 1)[-1], (len(points), 1))))
     facets = {}
     for cell in cells:
@@ -71,10 +71,10 @@ def rules(plate, degree):
         if dim == 2:
             along = facet[1] - facet[0]
             normal = normal - along * (normal @ along) / (along @ along)
-        points, weights = _product(*simplex_rule(facet[None], degree), *line)
+        points, weights = product_rule(*simplex_rule(facet[None], degree), *line)
         normal = np.append(normal / np.linalg.norm(normal), 0)
         parts.append((points, weights, np.tile(normal, (len(points), 1))))
-    return Rule(*_product(*plane, *line)), Rule(*map(np.concatenate, zip(*parts, strict=True)))
+    return Rule(*product_rule(*plane, *line)), Rule(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def homogeneous_error(solution, exact_square, source=0.0, top_flux=0.0):
@@ -84,6 +84,6 @@ def homogeneous_error(solution, exact_square, source=0.0, top_flux=0.0):
     line = simplex_rule(np.stack([z[:-1], z[1:]], axis=1)[:, :, None], 5)
     for load, thickness in ((source, line), (top_flux, (z[-1:, None], np.ones(1)))):
         if load:
-            points, weights = _product(*plane, *thickness)
+            points, weights = product_rule(*plane, *thickness)
             work += load * weights @ solution.eval(points)
     return np.sqrt(max(exact_square + solution.energy_norm**2 - 2 * work, 0))
