@@ -79,8 +79,11 @@ class Block:
 
     def pattern(self, inverse: bool) -> Array:
         """Which entries of `root` may differ from zero; the same on every rank."""
-        linked = np.tril(self.coupled @ self.coupled)
-        return linked if inverse else linked.T
+        return self._linked if inverse else self._linked.T
+
+    @cached_property
+    def _linked(self) -> Array:
+        return np.tril(self.coupled @ self.coupled)
 
     def in_plane(self, inverse: bool) -> Array:
         """C or C⁻¹."""

@@ -23,6 +23,8 @@ from pgd_fenicsx.tensor.lowrank import LowRank
 # Samples that are worked on at once, for each component: few enough to stay in the cache.
 _CHUNK = 60_000
 
+_FEW_POINTS = 15
+
 Products = Sequence[tuple[Projection, Projection]]
 
 
@@ -113,7 +115,10 @@ def _slabs(d: Discretisation, block: Block, fields: Sequence[Field]) -> Iterator
             for source in np.flatnonzero(block.pattern(field.flux)[component]).tolist()
             if (own := [term.thickness for term in _having(field, block.zone, source)])
         }
-        factors, basis = compress(np.concatenate([np.zeros((0, scales[0].size)), *rows.values()]))
+        factors = np.concatenate([np.zeros((0, scales[0].size)), *rows.values()])
+        # A few points are their own basis. That saves more time than a smaller one would.
+        few = factors.shape[1] <= min(len(factors), _FEW_POINTS)
+        factors, basis = (factors, np.eye(factors.shape[1])) if few else compress(factors)
         if len(basis):
             mixing: list[dict[int, Array]] = [{} for _ in fields]
             cuts = np.cumsum([len(row) for row in rows.values()])[:-1]

@@ -1,6 +1,7 @@
 """Carries in-plane functions to a refined mesh, on which they are the same functions."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -36,14 +37,16 @@ class Cellwise:
         functions = np.zeros((values.shape[1], space.size))
         for key in np.unique(keys):
             cells = np.flatnonzero(keys == key)
-            restriction = _restriction(space.element, digits[cells[0]] / 256)
+            restriction = _restriction(space.element, tuple(digits[cells[0]].ravel()))
             own = np.tensordot(values[cells], restriction, (2, 1))
             functions[:, space.dofs[cells]] = own.swapaxes(0, 1)
         return functions
 
 
-def _restriction(kind: Element, corners: Array) -> Array:
+@lru_cache(maxsize=4096)
+def _restriction(kind: Element, digits: tuple[int, ...]) -> Array:
     """What takes the unknowns of the reference cell to those of its part with these corners."""
+    corners = np.reshape(digits, (kind.dim + 1, kind.dim)) / 256
     points, _ = quadrature(kind.dim, 2 * kind.degree)
     jacobian = (corners[1:] - corners[0]).T
     child, parent = kind.jets(points), kind.jets(corners[0] + points @ jacobian.T)

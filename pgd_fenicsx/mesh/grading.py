@@ -4,8 +4,6 @@ Those are known from the problem: the outlines of regions and some sides, above 
 and the faces of layers. A cut close to one does the work of several halvings.
 """
 
-import os
-
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
@@ -14,8 +12,7 @@ from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.mesh.topology import cell_entities, entity_layout
 
 # The share of an edge's length at which it is cut, from the end that is more singular.
-NEAR = float(os.environ.get("NEAR", 0.25))
-ZNEAR = float(os.environ.get("ZNEAR", 0.25))
+NEAR = 0.25
 
 
 def singularity(meshes: Meshes, sides: Array) -> Array:
@@ -55,7 +52,7 @@ def graded_thickness(meshes: Meshes, cuts: Array) -> tuple[Array, Array]:
         faces = np.diff(layers, prepend=-1, append=-1) != 0
         side = (1 * faces[:-1] - faces[1:])[cuts > 0]
         marked = np.flatnonzero(cuts)
-        share = 0.5 - side * (0.5 - ZNEAR)
+        share = 0.5 - side * (0.5 - NEAR)
         z = np.insert(z, marked + 1, z[marked] + share * (z[marked + 1] - z[marked]))
         left = cuts[marked] - 1
         cuts = cuts.copy()

@@ -25,7 +25,7 @@ from pgd_fenicsx.tensor.krylov import conjugate_gradients
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 # The repair of an inexact solve may add this share of η².
-_REPAIR = float(os.environ.get("REPAIR", 0.04))
+_REPAIR = 0.04
 
 # Where the columns' conductivity is not the true one, outer steps go on until they gain this share.
 _OUTER = 0.003

@@ -4,8 +4,6 @@ Lines through z leave the errors that are smooth in the plane. The lowest order 
 but not those that vary along stretched cells. These profiles do, where cells are narrow enough.
 """
 
-import os
-
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
@@ -14,8 +12,7 @@ from pgd_fenicsx.forms.thickness import ThicknessSpace
 from pgd_fenicsx.mesh.meshes import Meshes
 
 # A profile is solved for where its diagonal is this many times what flow along z alone gives it.
-STIFF = float(os.environ.get("STIFF", 8))
-MODE = os.environ.get("MODE", "")
+STIFF = 12
 
 
 def _ranges(meshes: Meshes) -> Array:
@@ -25,21 +22,22 @@ def _ranges(meshes: Meshes) -> Array:
 
 
 def temperature_profiles(meshes: Meshes, s: ThicknessSpace, coarse: CoarseSolver) -> Array:
-    """Hats, plateaus over ranges of cells, and a quadratic bubble in each cell."""
+    """Hats, plateaus over ranges of cells, and the bubbles of each cell."""
     hats, ranges = coarse.hats, _ranges(meshes)
     plateaus = np.zeros((len(ranges), hats.size))
     for plateau, cells in zip(plateaus, ranges, strict=True):
         plateau[hats.dofs[cells]] = 1
     across_breaks = 1.0 * (hats.height == hats.height[:, None])
     linear = np.unique(np.vstack([np.eye(hats.size), across_breaks, plateaus]), axis=0)
-    bubbles = np.eye(len(s.cells))[:, None] * s.nodes * (1 - s.nodes)
-    return np.vstack([linear @ coarse.thickness, *[s.from_cells(bubbles)] * (s.degree > 1)])
+    bubble = np.eye(len(s.cells))[:, None] * s.nodes * (1 - s.nodes)
+    bubbles = [s.from_cells(bubble * (2 * s.nodes - 1) ** n) for n in range(s.degree - 1)]
+    return np.vstack([linear @ coarse.thickness, *bubbles])
 
 
 def flux_profiles(meshes: Meshes, degree: int) -> Array:
-    """The lowest polynomials in each cell, and constants over ranges of cells."""
+    """The polynomials of each cell, and constants over ranges of cells."""
     ranges, sizes = _ranges(meshes), meshes.thickness_cells.size
     constants = np.zeros((len(ranges), len(sizes), degree))
     constants[:, :, 0] = ranges * np.sqrt(sizes)
-    lowest = np.eye(len(sizes) * degree)[np.tile(np.arange(degree) < 3, len(sizes))]
-    return np.vstack([lowest, constants[ranges.sum(axis=1) > 1].reshape(-1, lowest.shape[1])])
+    units = np.eye(len(sizes) * degree)
+    return np.vstack([units, constants[ranges.sum(axis=1) > 1].reshape(-1, len(units))])

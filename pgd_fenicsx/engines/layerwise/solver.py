@@ -27,7 +27,7 @@ from pgd_fenicsx.tensor.lowrank import LowRank
 
 # The temperature's steps stop when one gains this share of η². Before η is known, it is taken to
 # be this share of what the steps have gained, or of the last mesh's η².
-_SETTLED, _COLD, _WARM = float(os.environ.get("SET", 0.002)), 1e-3, 0.3
+_SETTLED, _COLD, _WARM = 0.002, 5e-3, 0.3
 
 # The share of η² that compression may add, for each of the two fields.
 _LOSS = 0.01
