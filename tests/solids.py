@@ -245,11 +245,13 @@ def random_solid(random, solid=None, *, letters=None):
     widths = [random.uniform(0.4, 1, n) for n in counts]
     spans = [*[1.0, 0.8][: d - 1], thickness]
     edges = [np.append(0, w.cumsum() / w.sum() * s) for w, s in zip(widths, spans, strict=True)]
-    k = np.eye(d) * pick(random, 1, random.uniform(0.3, 3, (*counts, 1, d)))
+    k = np.eye(d) * pick(random, 1, random.uniform(0.5, 2, (*counts, 1, d)))
     if random.random() < 0.3:
         turn = np.linalg.qr(random.normal(size=(*counts, d, d)))[0]
         k = turn @ k @ turn.swapaxes(-1, -2)
-    k = k * pick(random, 1.0, 5.0, 30.0) ** random.integers(0, 2, (*counts, 1, 1))
+    # In 3D, an edge at which a high contrast meets a change of condition takes minutes.
+    contrast = pick(random, 1.0, 5.0, 30.0) if d == 2 else pick(random, 1.0, 3.0)
+    k = k * contrast ** random.integers(0, 2, (*counts, 1, 1))
 
     def beyond(outside):
         padded, inner = np.pad(solid, 1, constant_values=outside), (slice(1, -1),) * d

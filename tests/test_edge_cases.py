@@ -4,6 +4,7 @@ import cases
 import numpy as np
 import pytest
 import ufl
+from manufactured import Manufactured, full_tensor
 
 import pgd_fenicsx as pgd
 
@@ -87,6 +88,13 @@ def test_a_mesh_without_a_free_unknown(plane):
     solution = pgd.approximate(problem, 3, options=pgd.Options(degree=1))
     assert solution.rank == 0 and solution.relative_error_bound == np.inf
     assert pgd.solve(problem, rtol=0.3, options=pgd.Options(degree=1)).converged
+
+
+def test_a_mesh_on_which_only_one_flux_is_admissible():
+    case = Manufactured("NNNN", full_tensor(3), thickness=0.004, frequency=6.5, cells=1)
+    options = pgd.Options(degree=2, flux_degree=1, engine="layerwise")
+    solution = pgd.approximate(case.problem(), 3, options=options)
+    assert case.error(solution)[0] <= solution.error_bound
 
 
 def test_numpy_scalars_integers_and_lists():

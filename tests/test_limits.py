@@ -1,5 +1,6 @@
 """Limits, failures on one rank, failed linear solves, and what a solve leaves behind."""
 
+import logging
 import os
 import signal
 import subprocess
@@ -29,6 +30,36 @@ def test_a_limit_returns_the_best_certified_solution(limit):
     assert solution.error_bound == min(step.error_bound for step in solution.history)
     assert homogeneous_error(solution, cases.LAMINATED[1], top_flux=1) <= solution.error_bound
     assert max(solution.rank, solution.flux_rank) <= limit.get("max_modes", np.inf)
+
+
+@pytest.mark.parametrize("engine", ["modes", "layerwise"])
+def test_the_memory_limit_returns_the_best_certified_solution(engine):
+    options = pgd.Options(engine=engine, max_memory=5e6)
+    with pytest.warns(pgd.ConvergenceWarning, match="max_memory is 0.005 GB"):
+        solution = pgd.solve(cases.laminated(), rtol=1e-5, options=options)
+    assert not solution.converged
+    assert homogeneous_error(solution, cases.LAMINATED[1], top_flux=1) <= solution.error_bound
+    with pytest.raises(pgd.ProblemError, match="Start from coarser"):
+        pgd.solve(cases.laminated(), options=pgd.Options(engine=engine, max_memory=1e3))
+
+
+@pytest.mark.parametrize("engine", ["modes", "layerwise"])
+def test_ctrl_c_on_one_rank_returns_the_best_certified_solution(engine, caplog, monkeypatch):
+    def press_ctrl_c(message, step):
+        if step.refinement == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    caplog.set_level(logging.INFO, "pgd_fenicsx")
+    monkeypatch.setattr(logging.getLogger("pgd_fenicsx"), "info", press_ctrl_c)
+    before, options = (
+        signal.getsignal(signal.SIGINT),
+        pgd.Options(engine=engine, interruptible=True),
+    )
+    with pytest.warns(pgd.ConvergenceWarning, match="interrupted"):
+        solution = pgd.solve(cases.laminated(), rtol=1e-5, options=options)
+    assert signal.getsignal(signal.SIGINT) is before
+    assert not solution.converged and solution.history[-1].refinement == 1
+    assert homogeneous_error(solution, cases.LAMINATED[1], top_flux=1) <= solution.error_bound
 
 
 @contextmanager

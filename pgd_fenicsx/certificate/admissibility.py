@@ -41,7 +41,10 @@ def require_admissible(d: Discretisation, pair: Pair) -> None:
     """Raise a PrecisionError unless every condition holds to within rounding."""
     u, balance = pair.temperature, _Balance(d, pair)
     peak = float(np.max(_peaks(d, u.in_plane) @ np.abs(u.thickness)))
-    flows = EXACT * balance.gross_flow() + load_error_mass(d, pair.load)
+    flows = EXACT * balance.gross_flow()
+    if d.medium.floating_bodies(d.meshes).any():
+        # Such a body's projected load balances only to within its error, which the bound includes.
+        flows += load_error_mass(d, pair.load)
     for condition, holds in (
         ("The temperature jumps", _temperature_jump(d, u) <= EXACT * peak),
         ("The temperature misses the Dirichlet values", meets_dirichlet(d, pair.load, u, peak)),

@@ -174,9 +174,15 @@ class FluxSolver:
 
         whole = Field([*problem.flux.terms, *field(modes).terms], flux=True)
         square = error_square(d, whole, problem.gradient)
+
+        def precondition(load: Array) -> Array:
+            # A flux that gains nothing is rounding, which is not admissible once scaled up.
+            flux = self._joined(load.reshape(shape), np.zeros(()))[0].reshape(load.shape)
+            return flux * (total(d.comm, np.vdot(flux, load)) > 1e-9 * square)
+
         steps = conjugate_gradients(
             lambda flux: tested(field(flux), Field([], flux=False)),
-            lambda load: self._joined(load.reshape(shape), np.zeros(()))[0].reshape(load.shape),
+            precondition,
             lambda first, second: total(d.comm, [np.vdot(first, second)]),
             -tested(whole, problem.gradient),
             _MOST_OUTER_STEPS,

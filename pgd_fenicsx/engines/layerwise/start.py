@@ -13,6 +13,10 @@ from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.lowrank import LowRank
 
+# An outlet with this many times the run's own resistance counts as closed. A start through it would
+# have so large an error that its rounding swamped the answer.
+_POOR = 1e7
+
 
 class ColumnFlux:
     """Carries each run's heat to its more open end, or out through its sides if it has none."""
@@ -20,7 +24,13 @@ class ColumnFlux:
     def __init__(self, d: Discretisation, columns: Columns) -> None:
         self._d = d
         keys = [
-            (run.layers.start, run.layers.stop, run.closed, run.anchored_below, column)
+            (
+                run.layers.start,
+                run.layers.stop,
+                run.resistance > _POOR * run.inner,
+                run.anchored_below,
+                column,
+            )
             for column in columns.kinds
             for run in column.runs
         ]
