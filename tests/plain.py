@@ -18,7 +18,7 @@ class Plain:
     """The solution u_h with `parts` cells across each box, graded towards its faces."""
 
     def __init__(self, case, parts, degree):
-        self._case, d = case, case.d
+        self._case, self._data, d = case, {}, case.d
         self._make_space(parts, degree)
         upper, lower = self._touching(d - 1, case.resistance > 0)
         links = [self._touching(axis, axis < d - 1 or case.resistance == 0) for axis in range(d)]
@@ -87,10 +87,13 @@ class Plain:
         functions, firsts = {}, self._space.dofmap.list[:, 0]
         for name, table in tables.items():
             coefficient = coefficients["kfhg".index(name)]
-            space = dolfinx.fem.functionspace(self._mesh, coefficient.ufl_element())
-            functions[coefficient] = function = dolfinx.fem.Function(space)
+            if name not in self._data:
+                space = dolfinx.fem.functionspace(self._mesh, coefficient.ufl_element())
+                self._data[name] = dolfinx.fem.Function(space)
+            functions[coefficient] = function = self._data[name]
+            cells = function.function_space.dofmap.list[:, 0]
             values = function.x.array.reshape(len(firsts), -1)
-            values[space.dofmap.list[:, 0]] = table[self._boxes][firsts].reshape(values.shape)
+            values[cells] = table[self._boxes][firsts].reshape(values.shape)
         spaces = [self._space] * (2 - index)
         form = dolfinx.fem.create_form(compiled[index], spaces, self._mesh, {}, functions, {})
         if index:

@@ -34,8 +34,8 @@ def test_a_limit_returns_the_best_certified_solution(limit):
 
 @pytest.mark.parametrize("engine", ["modes", "layerwise"])
 def test_the_memory_limit_returns_the_best_certified_solution(engine):
-    options = pgd.Options(engine=engine, max_memory=5e6)
-    with pytest.warns(pgd.ConvergenceWarning, match="max_memory is 0.005 GB"):
+    options = pgd.Options(engine=engine, max_memory=8e6)
+    with pytest.warns(pgd.ConvergenceWarning, match="max_memory is 0.008 GB"):
         solution = pgd.solve(cases.laminated(), rtol=1e-5, options=options)
     assert not solution.converged
     assert homogeneous_error(solution, cases.LAMINATED[1], top_flux=1) <= solution.error_bound

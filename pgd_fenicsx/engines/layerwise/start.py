@@ -86,7 +86,7 @@ class ColumnFlux:
         return LowRank.sum([*through_sides, shedding]), LowRank.sum(across).compressed(), shedding
 
     def _sources(self, load: DiscreteLoad) -> Iterator[tuple[Array, Array, Array]]:
-        """Each product's X, the primitive of its Z in the volume, and its Z on the layers' faces."""
+        """Each product's X, the primitive of its Z in the volume, and its Z on the faces."""
         d, degree = self._d, self._d.flux_degree - 1
         for x, z in load.heat[Zone.VOLUME]:
             yield x.up_to(degree), d.psi.primitive(z.up_to(degree)), np.zeros(len(d.meshes.ends))

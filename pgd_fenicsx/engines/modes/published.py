@@ -85,5 +85,5 @@ class PublishedModes(ModeEngine):
 
 
 def _errors(outcome: Outcome) -> Array:
-    """With a goal, the article stops on the bound for Q(u_m) rather than for the corrected value."""
+    """With a goal, the article stops on the bound for Q(u_m) and not for the corrected value."""
     return np.array([goal.uncorrected for goal in outcome.goals] or outcome.errors)
