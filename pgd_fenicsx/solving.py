@@ -75,7 +75,8 @@ def _named_goals(
     named = {} if goals is None else goals
     if not isinstance(named, Mapping) or not all(isinstance(name, str) for name in named):
         raise ProblemError('goals must be a dict from names to goals, as in {"die": Mean(...)}.')
-    return {**({} if goal is None else {None: goal}), **named}
+    single: dict[str | None, Quantity] = {} if goal is None else {None: goal}
+    return dict([*single.items(), *named.items()])
 
 
 @collective

@@ -1,6 +1,6 @@
 """Exact solves in the plane for fixed thickness profiles, as part of a preconditioner."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -16,6 +16,9 @@ from pgd_fenicsx.tensor.petsc import SparseSolver
 
 # Keeps a plane that has no outlet positive definite.
 _SHIFT = 1e-11
+
+# Small planes are factorised together, up to this many entries, to spare PETSc's overhead.
+_TOGETHER = 200_000
 
 
 @dataclass(frozen=True)
@@ -45,36 +48,55 @@ class PlaneSolver:
         profiles: Array,
         chosen: Array,
         diagonals: Array,
-        entries: Sequence[PlaneEntries],
+        entries: Iterable[PlaneEntries],
         prefix: str,
     ) -> None:
         self._layout, self._profiles = TensorLayout(layout, len(profiles)), profiles
-        profile, unknown = np.nonzero(chosen.T)
-        self._places, count = unknown * len(profiles) + profile, len(unknown)
-        numbers = np.full(chosen.T.shape, -1, dtype=np.int32)
-        numbers[profile, unknown] = every = np.arange(count, dtype=np.int32)
-        parts = [(diagonals[unknown, profile] * (1 + _SHIFT), every, every)]
-        for own, plane in zip(numbers, entries, strict=True):
-            rows, columns = own[plane.rows], own[plane.columns]
-            kept = (rows >= 0) & (columns >= 0) & (rows != columns)
-            parts.append((plane.values[kept], rows[kept], columns[kept]))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        self._solver = None
+        self._prefix = prefix
+        self._solvers: list[tuple[Array, SparseSolver]] = []
+        parts: list[tuple[Array, sp.csr_array]] = []
         with together(layout.comm):
-            if count:
-                matrix = sp.csr_array((values, (rows, columns)), shape=(count, count))
-                serial = Layout(MPI.COMM_SELF, IndexMap(MPI.COMM_SELF, count))
-                self._solver = SparseSolver(serial, matrix, every >= 0, prefix, direct=True)
+            for index, plane in enumerate(entries):
+                if len(unknowns := np.flatnonzero(chosen[:, index])):
+                    matrix = _matrix(plane, chosen[:, index], diagonals[unknowns, index])
+                    parts.append((unknowns * len(profiles) + index, matrix))
+                if sum(matrix.nnz for _, matrix in parts) > _TOGETHER:
+                    self._factorise(parts)
+            if parts:
+                self._factorise(parts)
+
+    def _factorise(self, parts: list[tuple[Array, sp.csr_array]]) -> None:
+        """Take these planes out of the list, and factorise them as one matrix."""
+        places = np.concatenate([places for places, _ in parts])
+        matrix = (
+            sp.block_diag([matrix for _, matrix in parts], "csr") if len(parts) > 1 else parts[0][1]
+        )
+        parts.clear()
+        serial = Layout(MPI.COMM_SELF, IndexMap(MPI.COMM_SELF, len(places)))
+        self._solvers.append(
+            (places, SparseSolver(serial, matrix, places >= 0, self._prefix, direct=True))
+        )
 
     def solve(self, residual: Array) -> Array:
         """The sum of the planes' corrections."""
         tested = residual @ self._profiles.T
-        factors = np.zeros(tested.shape)
-        if self._solver is not None:
-            loads = tested.reshape(len(tested), -1).take(self._places, axis=1)
-            factors.reshape(len(tested), -1)[:, self._places] = self._solver.solve(loads)
-        return self._layout.accumulate(factors) @ self._profiles
+        loads = tested.reshape(len(tested), -1)
+        factors = np.zeros(loads.shape)
+        for places, solver in self._solvers:
+            factors[:, places] = solver.solve(loads.take(places, axis=1))
+        return self._layout.accumulate(factors.reshape(tested.shape)) @ self._profiles
 
     def close(self) -> None:
-        if self._solver is not None:
-            self._solver.close()
+        for _, solver in self._solvers:
+            solver.close()
+
+
+def _matrix(plane: PlaneEntries, chosen: Array, diagonal: Array) -> sp.csr_array:
+    every = np.arange(len(diagonal), dtype=np.int32)
+    numbers = np.full(len(chosen), -1, dtype=np.int32)
+    numbers[chosen] = every
+    rows, columns = numbers[plane.rows], numbers[plane.columns]
+    kept = (rows >= 0) & (columns >= 0) & (rows != columns)
+    places = np.append(every, rows[kept]), np.append(every, columns[kept])
+    values = np.append(diagonal * (1 + _SHIFT), plane.values[kept])
+    return sp.csr_array((values, places), shape=(len(every),) * 2)

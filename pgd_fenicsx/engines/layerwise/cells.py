@@ -63,7 +63,10 @@ def _along_z(block: Array, matrix: Array) -> Array:
 
 
 class CellSolver:
-    """Minimises the flux's energy in each column, with no regard for its neighbours."""
+    """Minimises the flux's energy in each column, with no regard for its neighbours.
+
+    `outflow` and `free_response` are those of the batches, for all cells.
+    """
 
     def __init__(self, d: Discretisation, columns: Columns, sign: Array) -> None:
         self._d, self.columns, self._sign = d, columns, sign
@@ -74,24 +77,19 @@ class CellSolver:
         self._mass, self._kernel = mass, element.split_basis[1]
         basis, masses = self._eigenvectors(dense_blocks(mass, examples))
         scale = np.abs(d.meshes.cells.determinant)
+        on_facets = basis[kinds, : sign.shape[1]] * sign[:, :, None]
+        free, self.outflow = on_facets[:, :, : self._kernel], on_facets[:, :, self._kernel :].copy()
+        self.free_response = free @ free.swapaxes(1, 2)
         self.batches = []
-        for column in columns.kinds:
+        size = max(_CHUNK // (sign.shape[1] * len(columns.layers)), 8)
+        for column in (column for column in columns.kinds if column.runs):
             moving = np.arange(len(column.psi)) < len(column.slopes)
-            size = max(_CHUNK // (sign.shape[1] * len(columns.layers)), 8)
-            for rows in chunks(len(column.cells) if column.runs else 0, size):
-                cells = column.cells[rows]
-                own = basis[kinds[cells]]
-                energy = (
-                    masses[kinds[cells], :, None] * moving
-                    + column.resistance / scale[cells, None, None]
-                )
-                on_facets = own[:, : sign.shape[1]] * sign[cells, :, None]
-                free, outflow = (
-                    on_facets[:, :, : self._kernel],
-                    on_facets[:, :, self._kernel :].copy(),
-                )
+            for cells in (column.cells[rows] for rows in chunks(len(column.cells), size)):
+                energy = masses[kinds[cells], :, None] * moving
+                energy += column.resistance / scale[cells, None, None]
+                responses = self.free_response[cells], self.outflow[cells]
                 self.batches.append(
-                    Batch(column, cells, own, 1 / energy, free @ free.swapaxes(1, 2), outflow)
+                    Batch(column, cells, basis[kinds[cells]], 1 / energy, *responses)
                 )
 
     def _eigenvectors(self, mass: Array) -> tuple[Array, Array]:

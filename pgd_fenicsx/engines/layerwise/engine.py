@@ -1,6 +1,5 @@
 """The layerwise engine: from a load to a pair, and from mesh to mesh."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +26,7 @@ _BLOCK = 3_000_000
 _FAR = 1.5
 
 # Thickness cells cost as much as triangles here, so they leave this share of the triangles' error.
-_THICKNESS_SHARE = float(os.environ.get("TS", 0.3))
+_THICKNESS_SHARE = 0.3
 
 
 class Layerwise(Engine):

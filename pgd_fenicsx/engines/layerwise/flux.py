@@ -12,7 +12,8 @@ from pgd_fenicsx.data.problem import Kind
 from pgd_fenicsx.engines.layerwise.cells import CellSolver
 from pgd_fenicsx.engines.layerwise.coarse import CoarseSolver
 from pgd_fenicsx.engines.layerwise.columns import Columns
-from pgd_fenicsx.engines.layerwise.multipliers import Faces, MultiplierSystem
+from pgd_fenicsx.engines.layerwise.faces import Faces
+from pgd_fenicsx.engines.layerwise.multipliers import MultiplierSystem
 from pgd_fenicsx.engines.layerwise.repair import Repair
 from pgd_fenicsx.forms.constraints import flux_constraints
 from pgd_fenicsx.forms.discretisation import Discretisation

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.engines.layerwise.cells import CellSolver
-from pgd_fenicsx.engines.layerwise.multipliers import Faces
+from pgd_fenicsx.engines.layerwise.faces import Faces
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.mesh.simplices import FACETS
@@ -117,7 +117,7 @@ class _Network:
 
     def _own_sums(self, flows: Array) -> Array:
         sums = np.zeros((len(flows), self._layout.in_plane.size, flows.shape[3]))
-        np.add.at(sums, (slice(None), self._facets), flows)
+        np.add.at(sums.swapaxes(0, 1), self._facets, flows.transpose(1, 2, 0, 3))
         return sums
 
     def _summed(self, flows: Array) -> Array:

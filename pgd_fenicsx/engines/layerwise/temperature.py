@@ -122,13 +122,17 @@ class TemperatureSystem:
         chosen = self.unknowns.admits(profiles) & (whole > STIFF * reaction)
         # All terms but those of the sides have the pattern of the first. Of the sides, only the
         # diagonal is kept.
-        first = terms[0].in_plane
-        full = np.array([np.array_equal(term.in_plane.indices, first.indices) for term in terms])
-        rows, entries = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr)), []
-        for own, column in zip(chosen.T, weights.T, strict=True):
+        matrices = [sp.csr_array(term.in_plane) for term in terms]
+        first = matrices[0]
+        full = np.array([np.array_equal(matrix.indices, first.indices) for matrix in matrices])
+        rows = np.repeat(np.arange(first.shape[0], dtype=np.int32), np.diff(first.indptr))
+
+        def entries(own: Array, column: Array) -> PlaneEntries:
             kept = np.flatnonzero(own[rows]) if own.any() else rows[:0]
             values = np.zeros(len(kept))
             for index in np.flatnonzero(column * full):
-                values += column[index] * terms[index].in_plane.data[kept]
-            entries.append(PlaneEntries(rows[kept], first.indices[kept], values))
-        return PlaneSolver(self._d.r.layout, profiles, chosen, whole, entries, prefix)
+                values += column[index] * matrices[index].data[kept]
+            return PlaneEntries(rows[kept], first.indices[kept], values)
+
+        planes = map(entries, chosen.T, weights.T)
+        return PlaneSolver(self._d.r.layout, profiles, chosen, whole, planes, prefix)
