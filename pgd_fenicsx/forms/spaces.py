@@ -168,9 +168,8 @@ class Space:
     def trace(self, sign: float = 1.0) -> "PointValues":
         """v, or φ·n, on the boundary, times a sign."""
         dofs, block = self.dofs[self.boundary.cells], self.element.size * self.element.flux
-        return PointValues.of(
-            sign * self.trace_table, dofs, self.size, self.boundary, self.rule, block
-        )
+        weights = point_weights(self.boundary, self.rule)
+        return PointValues(sign * self.trace_table, dofs, self.size, weights, block)
 
 
 @cache
@@ -244,63 +243,44 @@ def _mix(matrices: Array, values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PointValues:
-    """Values at the quadrature points of a few simplices, through a sparse matrix.
+    """Values at the quadrature points of a few simplices, each with a table of its own.
 
     It has the methods of `CellValues`, for traces on the sides and for functions of z.
 
     Attributes:
-        evaluation: Takes the `used` unknowns to the values, point by point.
-        weights: The quadrature weights, of shape (points, simplices).
+        table: The values of the basis functions: (simplices, points, functions).
+        dofs: Their unknowns: (simplices, functions).
+        size: The number of all unknowns.
+        weights: The quadrature weights: (points, simplices).
         block: The size of the blocks that `matrix` is stored in; 0 for none.
     """
 
-    evaluation: sp.csr_array
-    used: Array
+    table: Array
+    dofs: Array
     size: int
     weights: Array
-    block: int
-
-    @staticmethod
-    def of(
-        table: Array, dofs: Array, size: int, on: Simplices, rule: int, block: int = 0
-    ) -> "PointValues":
-        """From the (simplices, points, functions) values of the basis functions with these dofs."""
-        count, points, width = table.shape
-        used, local = np.unique(dofs, return_inverse=True)
-        columns = np.tile(local.ravel(), points)
-        parts = (table.swapaxes(0, 1).ravel(), columns, width * np.arange(points * count + 1))
-        evaluation = sp.csr_array(parts, shape=(points * count, len(used)))
-        return PointValues(evaluation, used, size, point_weights(on, rule), block)
-
-    @cached_property
-    def _transposed(self) -> sp.csr_array:
-        return self.evaluation.T.tocsr()
+    block: int = 0
 
     def sample(self, functions: Array, cells: slice = slice(None)) -> Array:
-        values = (self.evaluation @ functions.T[self.used]).T
-        return values.reshape(1, len(functions), *self.weights.shape)[..., cells]
+        return (self.table[cells] @ functions.T[self.dofs[cells]]).T[None]
 
     def transpose(self, values: Array) -> Array:
-        rows = np.zeros((values.shape[1], self.size))
-        rows[:, self.used] = (self._transposed @ values.reshape(len(rows), self.weights.size).T).T
-        return rows
+        local = (self.table.swapaxes(1, 2) @ values[0].T).transpose(2, 0, 1)
+        places = self.size * np.arange(len(local))[:, None, None] + self.dofs
+        sums = np.bincount(places.ravel(), local.ravel(), len(local) * self.size)
+        return sums.astype(float, copy=False).reshape(len(local), self.size)
 
     def diagonal(self, coefficient: Array) -> Array:
-        matrix, diagonal = self.evaluation, np.zeros(self.size)
-        weights = np.repeat((coefficient[0] * self.weights).ravel(), np.diff(matrix.indptr))
-        diagonal[self.used] = np.bincount(matrix.indices, weights * matrix.data**2, len(self.used))
-        return diagonal
+        local = np.einsum("qn,nqi->ni", coefficient[0] * self.weights, self.table**2)
+        return np.bincount(self.dofs.ravel(), local.ravel(), self.size).astype(float)
 
     def matrix(self, trial: "Values", coefficient: Array) -> sp.sparray:
         assert isinstance(trial, PointValues)
-        right, weights = trial.evaluation, (coefficient[0, 0] * self.weights).ravel()
-        data = right.data * np.repeat(weights, np.diff(right.indptr))
-        shape = (weights.size, self.size)
-        rows = self._transposed @ sp.csr_array(
-            (data, trial.used[right.indices], right.indptr), shape
-        )
-        starts = rows.indptr[np.searchsorted(self.used, np.arange(self.size + 1))]
-        matrix = sp.csr_array((rows.data, rows.indices, starts), shape=(self.size, self.size))
+        weights = (coefficient[0, 0] * self.weights).T[:, :, None]
+        local = self.table.swapaxes(1, 2) @ (weights * trial.table)
+        n, i, j = np.nonzero(local)
+        places = self.dofs[n, i], trial.dofs[n, j]
+        matrix = sp.csr_array((local[n, i, j], places), shape=(self.size, self.size))
         return matrix.tobsr((self.block, self.block)) if self.block else matrix
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.forms.elements import element
-from pgd_fenicsx.forms.spaces import PointValues
+from pgd_fenicsx.forms.spaces import PointValues, point_weights
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.mesh.simplices import Simplices, polynomials, quadrature
 
@@ -82,7 +82,7 @@ class ThicknessSpace:
         return self.from_cells(within + below[..., None, :])
 
     def _values(self, on: Simplices, table: Array, dofs: Array) -> PointValues:
-        return PointValues.of(table, dofs, self.size, on, self.rule)
+        return PointValues(table, dofs, self.size, point_weights(on, self.rule))
 
     @cached_property
     def value(self) -> PointValues:

@@ -50,14 +50,18 @@ class Bands:
         """LAPACK's lower band, transposed, with the m unknowns of one node side by side."""
         _, n, depth = self._lower.shape
         m = blocks.shape[1]
-        columns = np.zeros((n, m, (depth + 1) * m))
-        columns[:, :, : depth * m] = (
-            np.tensordot(self._lower, blocks, (0, 0)).transpose(0, 3, 1, 2).reshape(n, m, -1)
+        # Entry (b, c) of the block that lies d below the diagonal goes to row c of node i, at an
+        # offset of d m + b − c. Padding each row and reading with a longer stride skews them so.
+        width = depth * m
+        padded = np.zeros((n, m * (width + m + 1)))
+        columns = padded[:, : m * (width + m)].reshape(n, m, width + m)
+        products = self._lower.reshape(len(blocks), -1).T @ blocks.reshape(len(blocks), -1)
+        columns[:, :, :width] = (
+            products.reshape(n, depth, m, m).transpose(0, 3, 1, 2).reshape(n, m, -1)
         )
-        band = np.stack([columns[:, b, b : b + depth * m] for b in range(m)], axis=1)
-        band = band.reshape(n * m, -1)
-        kept = np.concatenate([free & (band[:, 0] > 0), np.zeros(depth * m - 1, dtype=bool)])
-        rows = np.lib.stride_tricks.sliding_window_view(kept, depth * m)
+        band = padded.reshape(n * m, -1)[:, :width].copy()
+        kept = np.concatenate([free & (band[:, 0] > 0), np.zeros(width - 1, dtype=bool)])
+        rows = np.ndarray(band.shape, bool, kept, strides=(1, 1))
         band *= rows & rows[:, :1]
         band[~rows[:, 0], 0] = np.finfo(float).max ** 0.5
         return band

@@ -16,6 +16,9 @@ from pgd_fenicsx.tensor.blocks import Matrix
 # Least share of the flat terms in a matrix that is factorised: without them it may be singular.
 _FLOOR = 1e-6
 
+# Up to this many thickness unknowns, dense products are faster than sparse ones.
+_DENSE = 80
+
 
 @dataclass(frozen=True)
 class Term:
@@ -60,6 +63,9 @@ class Operator:
         self.across = np.array([term.across for term in terms])
         self.definite = np.array([term.definite for term in terms])
         self._sizes = np.array([term.size for term in terms]) * self.definite
+        self._dense = None
+        if len(coordinate) <= _DENSE:
+            self._dense = np.array([term.thickness.toarray().T for term in terms])
         self.reference = self.weights(1 + coordinate) * self.definite
 
     def in_plane_products(self, r: Array, transposed: bool = False) -> Array:
@@ -75,6 +81,8 @@ class Operator:
         In a thin plate s is nearly constant and Bⱼ is huge. Taking the constant out first keeps
         its rounding from swamping the other terms.
         """
+        if self._dense is not None:
+            return (rows - rows[:, :1] * self.flat[:, None, None]) @ self._dense
         columns, varying = np.ascontiguousarray(rows.T), (rows - rows[:, :1]).T.copy()
         return np.stack([(t.thickness @ (varying if t.flat else columns)).T for t in self.terms])
 
