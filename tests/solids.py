@@ -249,8 +249,8 @@ def random_solid(random, solid=None, *, letters=None):
     if random.random() < 0.3:
         turn = np.linalg.qr(random.normal(size=(*counts, d, d)))[0]
         k = turn @ k @ turn.swapaxes(-1, -2)
-    # In 3D, an edge at which a high contrast meets a change of condition takes minutes.
-    contrast = pick(random, 1.0, 5.0, 30.0) if d == 2 else pick(random, 1.0, 3.0)
+    # Higher contrasts make corners so singular that a draw would take minutes.
+    contrast = pick(random, 1.0, 3.0, 10.0) if d == 2 else pick(random, 1.0, 3.0)
     k = k * contrast ** random.integers(0, 2, (*counts, 1, 1))
 
     def beyond(outside):

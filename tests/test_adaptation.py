@@ -45,6 +45,19 @@ def test_stretched_cells_resolve_an_edge_with_far_fewer(monkeypatch):
     assert 3 * stretched.plate.cells[0] < pgd.solve(cases.laminated(), rtol=0.004).plate.cells[0]
 
 
+def test_a_singular_point_draws_few_cells_from_either_mesh():
+    """A checkerboard through the thickness, whose flow is √(k₁k₂)."""
+    layers, ends = [pgd.Layer("a", 0.5), pgd.Layer("b", 0.5)], [pgd.Bottom(), pgd.Top()]
+    regions = {"l": lambda x: x[0] < 0.5, "r": lambda x: x[0] > 0.5}
+    problem = pgd.Diffusion(
+        pgd.Plate(cases.line(2), layers, regions=regions),
+        {pgd.Volume(): 1, pgd.Volume("l", "a"): 25, pgd.Volume("r", "b"): 25},
+        boundary={end: pgd.Dirichlet(value) for value, end in enumerate(ends)},
+    )
+    solution = pgd.solve(problem, rtol=0.005, goal=pgd.BoundaryFlux(pgd.Top()))
+    assert 5 in solution.goal and max(solution.plate.cells) < 100
+
+
 def test_the_bound_holds_on_very_thin_slanted_cells():
     """A strip with fixed ends, whose series has ‖u‖² = t − c t² for every small thickness t."""
     t, turn = 1e-4, np.array([[0.8, 0.6], [-0.6, 0.8]])

@@ -97,6 +97,14 @@ def test_a_mesh_on_which_only_one_flux_is_admissible():
     assert case.error(solution)[0] <= solution.error_bound
 
 
+def test_a_mesh_on_which_no_flux_but_zero_is_admissible():
+    plate = pgd.Plate(cases.square(1), [pgd.Layer("a", 0.05)], sides={"end": cases.at(0, 0)})
+    problem = pgd.Diffusion(plate, 1.43, source=1, boundary={pgd.Side("end"): pgd.Dirichlet()})
+    options = pgd.Options(degree=1, flux_degree=1, engine="layerwise")
+    solution = pgd.approximate(problem, 3, options=options)
+    assert 0.5 / 1.43 in solution.bound(pgd.MeanGradient(pgd.Volume(), [1, 0.3, 0.7]))
+
+
 def test_numpy_scalars_integers_and_lists():
     layers = (pgd.Layer(np.str_("a"), t, np.int64(2)) for t in [np.float32(0.5)])
     plate = pgd.Plate(cases.square(1), layers, z0=np.int8(-1))

@@ -17,6 +17,10 @@ from pgd_fenicsx.parallel import total
 # The error in z shows mostly, but not wholly, in the highest degree of each thickness cell.
 _THICKNESS_SHARE = 1.25
 
+# A cell of ω causes at most this many times the part of its error that has the highest degree in x.
+# The rest is smooth, and spreads from a singular point that one mesh or the other fails to resolve.
+_PLANE_SHARE = 2.0
+
 
 @dataclass(frozen=True)
 class Causes:
@@ -83,8 +87,8 @@ def _from_degree(slab: Slab, degree: int, rule: int) -> Array:
 
 
 @cache
-def _weighted_polynomials(degree: int, rule: int) -> Array:
-    points, weights = quadrature(1, rule)
+def _weighted_polynomials(degree: int, rule: int, dim: int = 1) -> Array:
+    points, weights = quadrature(dim, rule)
     return polynomials(degree, points) * np.sqrt(weights)
 
 
@@ -95,6 +99,7 @@ class ErrorIndicators:
         self._d, self._degree = d, min(d.degree, d.flux_degree)
         self._squares = LocalProduct(d)
         self._in_z = {zone: np.zeros(len(d.meshes.factors(zone)[0])) for zone in Zone}
+        self._smooth = {zone: np.zeros_like(sums) for zone, sums in self._in_z.items()}
         self._metrics: dict[Slab, Array] = {}
         self._changes = np.zeros((3, len(d.meshes.cells)))
         stretchable = directions and d.meshes.dim == 3
@@ -108,6 +113,9 @@ class ErrorIndicators:
             self._metrics[slab] = basis @ basis.T
         in_z = (self._metrics[slab] @ error.reshape(len(error), -1)).reshape(error.shape)
         self._in_z[zone][rows] += np.einsum("iqn,iqn->n", error, in_z)
+        if dim := self._d.meshes.factors(zone)[0].dim:
+            low = _weighted_polynomials(self._degree - 1, self._d.rule, dim) @ error
+            self._smooth[zone][rows] += np.einsum("iqn,iqn->n", low, low)
         if self._slopes is not None and zone is not Zone.SIDES:
             # How much the error changes over the length of each edge.
             x, y = self._slopes[:, None] @ error
@@ -117,10 +125,14 @@ class ErrorIndicators:
     def result(self, error: ErrorBound) -> tuple[Shares, Causes]:
         """η² over each K × I and each ω × L, and the causes of the bound's square."""
         local = self._squares.result()
+        not_in_z = local.in_plane - _THICKNESS_SHARE * _by_cell(self._d, self._in_z)
+        in_x = _PLANE_SHARE * (local.in_plane - _by_cell(self._d, self._smooth))
         shares = Shares(
-            np.maximum(local.in_plane - _THICKNESS_SHARE * _by_cell(self._d, self._in_z), 0),
+            np.maximum(np.minimum(not_in_z, in_x), 0),
             np.maximum(_THICKNESS_SHARE * self._squares.by_thickness(self._degree), 0),
         )
+        if explained := shares.sum(self._d.meshes):
+            shares *= max(error.cre**2 / explained, 1)
         most = self._changes.max(axis=0)
         along = np.divide(self._changes, most, out=np.ones_like(self._changes), where=most > 0)
         causes = Causes(shares, along * shares.in_plane)

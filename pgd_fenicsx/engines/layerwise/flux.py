@@ -144,7 +144,10 @@ class FluxSolver:
                 )
         flux = cells.solve(loads, step.solution.take(faces.index, axis=1))
         left = faces.summed(cells.flows(flux)) + jumps - faces.transfer * step.solution
+        before = total(self._d.comm, [np.vdot(each, each) for each in flux])
         flux += self._repair(left)
+        # Where no flux but zero is admissible, what is left is rounding and balances nothing.
+        flux[total(self._d.comm, [np.vdot(each, each) for each in flux]) < 1e-24 * before] = 0
         return flux, step.gain + noise
 
     def as_tensor(self, flux: Array) -> LowRank:
