@@ -13,6 +13,8 @@ import numpy as np
 import pytest
 from cases import COMM, DISCONTINUOUS, LAMINATED, PRESCRIBED_FLUX
 
+from pgd_fenicsx.cases import read_case
+
 DEMOS = Path(__file__).parents[1] / "demos"
 
 # Plain dolfinx, with quadratic hexahedra on three nested meshes, gives a mean of 60.612, 60.697 and
@@ -194,6 +196,24 @@ def test_thermal_bridge(run):
     standard |= {(0, 36.5): 16.4, (15, 36.5): 16.3, (0, 0): 16.8, (500, 0): 18.3}
     assert demo.temperatures == pytest.approx(standard, abs=0.1)
     assert_pictures("bridge", "u profile convergence")
+
+
+def test_iron_bar(run):
+    flow = run("iron_bar").solution.goal
+    assert -flow.upper <= 0.54004 and -flow.lower >= 0.53995 and flow.half_width <= 0.0005
+    assert_pictures("bar", "u slices")
+
+
+def test_packaged_chip(run):
+    demo = run("packaged_chip")
+    goals = demo.solution.goals
+    assert max(goal.half_width for goal in goals.values()) <= 0.1
+    # All 42 W leave through the fins, and all of them cross the solder.
+    assert 35 + 42 / (1200 * 0.06**2) in goals["fins"]
+    assert goals["core"].lower > goals["die"].upper > goals["fins"].upper + 42 * 5e-6 / 120e-6
+    stated = read_case(DEMOS / "cases" / "packaged_chip.toml").solve().goals
+    assert all(stated[name].value == pytest.approx(goals[name].value, abs=0.2) for name in stated)
+    assert_pictures("chip", "u slices profile")
 
 
 def test_circuit_board(run):

@@ -64,9 +64,7 @@ def program() -> None:
 @_output
 def solve(case: Path, atol: float | None, json: Path | None, output: Path | None) -> int:
     """Solve a TOML case file."""
-    if json and json.resolve() == case.resolve():
-        raise ProblemError(f"{json}: --json would overwrite the case file.")
-    outputs.require_writable([json], output)
+    outputs.require_writable([json], output, inputs=[case])
     return _run(read_case(case), source=case, atol=atol, json=json, output=output, texts={})
 
 
@@ -105,7 +103,8 @@ def hotspot(
     settings = read_once(MPI.COMM_WORLD, lambda: Settings(pairs))
     package = read_once(MPI.COMM_WORLD, lambda: read_package(settings))
     steady_file, grid_file = map(settings.output_file, ("steady_file", "grid_steady_file"))
-    outputs.require_writable([json, steady_file, grid_file], output)
+    inputs = read_once(MPI.COMM_WORLD, settings.input_files)
+    outputs.require_writable([json, steady_file, grid_file], output, inputs=inputs)
     texts: dict[Path, Callable[[Solution], str]] = {}
     if steady_file:
         texts[steady_file] = partial(steady.steady_text, package)

@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -28,13 +28,17 @@ def is_stdout(path: Path | None) -> bool:
     return str(path) in ("-", "stdout", "/dev/stdout")
 
 
-def require_writable(files: Iterable[Path | None], folder: Path | None) -> None:
-    """Refuse, before a long solve, places that cannot be written. Collective."""
+def require_writable(
+    files: Iterable[Path | None], folder: Path | None, *, inputs: Sequence[Path | None] = ()
+) -> None:
+    """Refuse, before a long solve, places that cannot or must not be written. Collective."""
     wanted = [(path, False) for path in files if path and not is_stdout(path)]
     wanted += [(folder, True)] if folder else []
     with together(COMM):
         for index, (path, is_folder) in enumerate(wanted if COMM.rank == 0 else []):
             whole = path.resolve()
+            if any(whole == given.resolve() for given in inputs if given):
+                raise ProblemError(f"{path}: an output would overwrite this input.")
             nearest = next(each for each in (whole, *whole.parents) if each.exists())
             if nearest.is_dir() != (is_folder or nearest != whole):
                 kind = "a folder" if nearest.is_dir() else "a file"

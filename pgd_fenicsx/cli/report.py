@@ -20,7 +20,7 @@ def rounded(interval: Interval) -> list[str]:
     numbers = interval.value, interval.lower, interval.upper
     width = max(interval.half_width, 1e-5 * abs(interval.value))
     if not 0 < width < math.inf:
-        return [repr(number) for number in numbers]
+        return [str(Decimal(number)) for number in numbers]
     step = Decimal(1).scaleb(math.floor(math.log10(width)) - 1)
     ways = ROUND_HALF_EVEN, ROUND_FLOOR, ROUND_CEILING
     return [

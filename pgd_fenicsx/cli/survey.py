@@ -75,16 +75,21 @@ def exchanged_heat(
 def heated_faces(problem: Diffusion) -> list[tuple[str, str]]:
     """The layer and the face, "top" or "bottom", of each face to draw.
 
-    These are the faces with imposed heat, and the tops of layers with a source. Without either,
-    they are the faces with a fixed temperature or convection, or else the top.
+    These are the faces with imposed heat, the tops of layers with a source, and the faces of wider
+    layers that those are mounted on. Without any, they are the faces with a fixed temperature or
+    convection, or else the top.
     """
     meshes, imposed = problem.plate._meshes, imposed_heat(problem)
     heated = imposed[Zone.FACES].any(axis=0)
     # Heat on an interface is kept on the top of the lower layer. Draw it on the upper one.
-    covered = np.pad(meshes.regions.solid[:, 1:], ((0, 0), (0, 1)))
+    solid, sources = meshes.regions.solid, imposed[Zone.VOLUME] != 0
+    covered = np.pad(solid[:, 1:], ((0, 0), (0, 1)))
     heated[1::2] = (imposed[Zone.FACES][:, 1::2] * ~covered).any(axis=0)
     heated[2::2] |= (imposed[Zone.FACES][:, 1::2] * covered).any(axis=0)[:-1]
-    heated[1::2] |= imposed[Zone.VOLUME].any(axis=0)
+    heated[1::2] |= sources.any(axis=0)
+    lower, upper = solid[:, :-1], solid[:, 1:]
+    heated[1:-1:2] |= (lower & sources[:, 1:]).any(axis=0) & (lower & ~upper).any(axis=0)
+    heated[2::2] |= (upper & sources[:, :-1]).any(axis=0) & (upper & ~lower).any(axis=0)
     columns = np.flatnonzero(heated)
     if not len(columns):
         columns = np.flatnonzero((problem._medium.kinds[Zone.FACES] != Kind.NEUMANN).any(axis=0))

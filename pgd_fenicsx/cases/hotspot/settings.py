@@ -126,6 +126,9 @@ class Settings:
             return named_file(line, self._config.parent)
         return Path(line.text).expanduser() if line else None
 
+    def input_files(self) -> list[Path | None]:
+        return [self.input_file(k) for k in ("c", "f", "p", "materials_file", "grid_layer_file")]
+
     def required_file(self, key: str, what: str) -> Path:
         if path := self.input_file(key):
             return path
