@@ -21,6 +21,20 @@ def add_errors(runs: list[Run], exact: float, key: str = "error") -> None:
             run.answer[key] = relative_error(run["energy"], exact)
 
 
+def add_bracketed_errors(runs: list[Run]) -> None:
+    """Give each run the range of its true error, where ‖u‖² is not known.
+
+    Every run's energy is at most ‖u‖², and a certified run's energy plus its squared bound is at
+    least ‖u‖².
+    """
+    finished = [run for run in runs if "energy" in run.answer]
+    bounded = [run for run in finished if "absolute_bound" in run.answer]
+    if bounded:
+        add_errors(finished, max(run["energy"] for run in finished))
+        upper = min(run["energy"] + run["absolute_bound"] ** 2 for run in bounded)
+        add_errors(finished, upper, "error_at_most")
+
+
 def series_energy(stack: Stack, terms: int = 1500) -> float:
     """‖u‖² of a unit square with uniform layers and unit flux, by its cosine series.
 

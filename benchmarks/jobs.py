@@ -1,5 +1,6 @@
 """One measurement, and its launch in a process of its own."""
 
+import functools
 import json
 import os
 import pickle
@@ -16,17 +17,29 @@ _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NGS_N
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the command line asks of every case. `run.py --help` describes the attributes."""
+
+    quick: bool = False
+    peers: bool = True
+    earlier: Path | None = None
+    hotspot: Path | None = None
+    hotspot_files: list[Path] | None = None
+
+
+@dataclass(frozen=True)
 class Job:
     """What a worker does.
 
     Attributes:
         solver: "pgd", "dolfinx", "ngsolve" or "poisson".
-        problem: "laminated", "plies", "board", "iso" or "components".
+        problem: "laminated", "plies", "board", "iso", "components", "checkerboard" or "chip".
         size: The problem's parameters.
         settings: The arguments of the solver's `solve`.
-        extras: What to compute after the clock has stopped: "energy", "bracket".
+        extras: What to do after the solve: compute its "energy", or time its "export" instead.
         ranks: The number of MPI processes.
         limit: The seconds after which the worker is stopped.
+        earlier: Another checkout to take pgd_fenicsx from.
     """
 
     solver: str
@@ -36,6 +49,7 @@ class Job:
     extras: tuple[str, ...] = ()
     ranks: int = 1
     limit: float = 300.0
+    earlier: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -58,21 +72,35 @@ _answers: dict[str, dict[str, Any]] = {}
 
 def launch(job: Job, setup: str) -> Run:
     """Run a job, unless an earlier case has."""
-    print(f"  {job.solver}, {job.problem}: {setup}", file=sys.stderr, flush=True)
+    solver = "earlier" if job.earlier else job.solver
+    print(f"  {solver}, {job.problem}: {setup}", file=sys.stderr, flush=True)
     try:
         if repr(job) not in _answers:
             _answers[repr(job)] = _work(job)
     except subprocess.TimeoutExpired:
-        return Run(job.solver, setup, note=f"stopped after {job.limit:g} s")
+        return Run(solver, setup, note=f"stopped after {job.limit:g} s")
     except (subprocess.CalledProcessError, OSError) as error:
         print(getattr(error, "output", None) or error, file=sys.stderr)
         reason = getattr(error, "returncode", type(error).__name__)
-        return Run(job.solver, setup, note=f"failed ({reason})", crashed=True)
-    return Run(job.solver, setup, dict(_answers[repr(job)]))
+        return Run(solver, setup, note=f"failed ({reason})", crashed=True)
+    return Run(solver, setup, dict(_answers[repr(job)]))
+
+
+@functools.cache
+def has_hypre() -> bool:
+    """Asked of another process, since a worker's peak memory starts from that of this one."""
+    script = "import mpi4py.MPI, petsc4py.PETSc as p; print(p.Sys.hasExternalPackage('hypre'))"
+    return "True" in subprocess.check_output([sys.executable, "-c", script], text=True).split()
+
+
+def one_thread(checkout: Path | None = None) -> dict[str, str]:
+    """The environment of a timed process, with pgd_fenicsx from this checkout or from another."""
+    path = filter(None, [str(checkout or HERE.parent), os.environ.get("PYTHONPATH")])
+    return os.environ | dict.fromkeys(_THREADS, "1") | {"PYTHONPATH": os.pathsep.join(path)}
 
 
 def _work(job: Job) -> dict[str, Any]:
-    environment = os.environ | dict.fromkeys(_THREADS, "1")
+    environment = one_thread(job.earlier)
     python = sys.executable
     if job.solver == "ngsolve":
         environment.pop("PYTHONPATH", None)

@@ -11,6 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import chip
 import components
 import dolfinx
 import numpy as np
@@ -109,14 +110,19 @@ def _under(members: list[components.Component], sites: int) -> Callable[[Array],
 
 
 def component_board(
-    mesh: Mesh, count: int = 100, sites: int = 10, grouped: bool = False
+    mesh: Mesh,
+    count: int = 100,
+    sites: int = 10,
+    layers: int = 12,
+    landed: bool = False,
+    grouped: bool = False,
 ) -> pgd.Diffusion:
-    """The twelve-layer board with `count` components, each of them a region.
+    """The multilayer board with `count` components, each of them a region.
 
     `grouped` states the same problem with one region for each layer and one for each heat flux.
     """
-    layout = components.layout(count, sites)
-    indices = range(components.LAYERS)
+    layout = components.layout(count, sites, layers, landed)
+    indices = range(layers)
     if grouped:
         changed = {f"in{i}": {i} for i in indices}
         heated = {f"flux{flux:g}": flux for flux in components.FLUXES}
@@ -127,7 +133,7 @@ def component_board(
         changed = {name: set(c.layers) for name, (c,) in members.items()}
         heated = {name: c.flux for name, (c,) in members.items()}
     regions = {name: _under(group, sites) for name, group in members.items() if group}
-    layers = [pgd.Layer(f"layer{i}", components.thickness(i)) for i in indices]
+    stack = [pgd.Layer(f"layer{i}", components.thickness(i)) for i in indices]
     conductivity = {pgd.Volume(layer=f"layer{i}"): components.material(i, False) for i in indices}
     conductivity |= {
         pgd.Volume(name, f"layer{i}"): components.material(i, True)
@@ -137,33 +143,45 @@ def component_board(
     h = components.CONVECTION
     boundary = {pgd.Bottom(): pgd.Robin(h), pgd.Top(): pgd.Robin(h)}
     boundary |= {pgd.Top(name): pgd.Robin(h, flux=q) for name, q in heated.items() if members[name]}
-    return pgd.Diffusion(pgd.Plate(mesh, layers, regions=regions), conductivity, boundary=boundary)
+    return pgd.Diffusion(pgd.Plate(mesh, stack, regions=regions), conductivity, boundary=boundary)
 
 
-def component_work(count: int = 100, sites: int = 10) -> pgd.Goal:
-    """∫ flux u on the top of `component_board`, not grouped. Its exact value is ‖u‖²."""
-    layout = components.layout(count, sites)
-    return pgd.Goal(boundary={pgd.Top(f"U{i}"): c.flux for i, c in enumerate(layout)})
+def checkerboard(mesh: Mesh, contrast: float, thickness: float) -> pgd.Diffusion:
+    """Two by two squares of conductivity 1 and `contrast`, between sides at 0 and at 1."""
+    plate = pgd.Plate(
+        mesh,
+        [pgd.Layer("sheet", thickness)],
+        regions={"black": lambda x: (x[0] < 0.5) == (x[1] < 0.5)},
+        sides={"cold": lambda x: np.isclose(x[0], 0), "hot": lambda x: np.isclose(x[0], 1)},
+    )
+    boundary = {pgd.Side("cold"): pgd.Dirichlet(0), pgd.Side("hot"): pgd.Dirichlet(1)}
+    return pgd.Diffusion(plate, {pgd.Volume(): 1, pgd.Volume("black"): contrast}, boundary=boundary)
 
 
-def plane(name: str, size: dict[str, Any]) -> Mesh:
-    """The first in-plane mesh of the problem that a job names."""
+def plane(name: str, size: dict[str, Any]) -> Mesh | pgd.Plate:
+    """The first in-plane mesh of the problem that a job names. The chip's comes in a plate."""
     if name == "components":
         return component_mesh(size["sites"])
     if name in ("laminated", "plies"):
         return square_mesh(size["n"])
-    return {"board": circuit_mesh, "iso": iso_mesh}[name]()
+    if name == "checkerboard":
+        return square_mesh(4)
+    return {"board": circuit_mesh, "iso": iso_mesh, "chip": chip.plate}[name]()
 
 
 def stated(
-    name: str, mesh: Mesh, size: dict[str, Any]
-) -> tuple[pgd.Diffusion, pgd.Mean | pgd.BoundaryFlux | None]:
-    """The problem that a job names, and its goal if it has one."""
+    name: str, mesh: Mesh | pgd.Plate, size: dict[str, Any]
+) -> tuple[pgd.Diffusion, dict[str, Any]]:
+    """The problem that a job names, and its goal or goals as keywords of `solve`."""
     if name == "components":
-        return component_board(mesh, **size), None
+        return component_board(mesh, **size), {}
     if name == "board":
-        return circuit_board(mesh), pgd.Mean(pgd.Top("A"))
+        return circuit_board(mesh), {"goal": pgd.Mean(pgd.Top("A"))}
     if name == "iso":
-        return iso_10211(mesh), pgd.BoundaryFlux(pgd.Bottom())
+        return iso_10211(mesh), {"goal": pgd.BoundaryFlux(pgd.Bottom())}
+    if name == "checkerboard":
+        return checkerboard(mesh, **size), {"goal": pgd.BoundaryFlux(pgd.Side("hot"))}
+    if name == "chip":
+        return chip.problem(mesh), {"goals": chip.hottest_units(size["goals"])}
     stack = {"laminated": stacks.laminated, "plies": stacks.plies}[name]()
-    return cooled_square(mesh, stack, size["cells"]), None
+    return cooled_square(mesh, stack, size["cells"]), {}

@@ -52,15 +52,18 @@ def _grid(rows: list[list[str]]) -> str:
 def _run_row(run: Run, unit: str) -> list[str]:
     scale, suffix = (1, f" {unit}") if unit else (100, " %")
     errors = [_number(scale * run[key], suffix) for key in ("error", "error_at_most")]
+    ratios = [_number(run["bound"] / run[key]) for key in ("error_at_most", "error") if run[key]]
     unknowns = f"{run['unknowns']:,} unknowns" if "unknowns" in run.answer else ""
     return [
         run.solver,
         run.setup,
         run.answer.get("shape", unknowns),
         _number(run["seconds"], " s"),
+        _number(run["meshing"], " s"),
         _number(run["memory"] / 1e6, " MB"),
         " to ".join(filter(None, errors)),
         _number(scale * run["bound"], suffix),
+        " to ".join(filter(None, ratios)),
         run.note if run.answer.get("converged", True) else "not converged",
     ]
 
@@ -73,7 +76,8 @@ def _figure_row(figure: Figure) -> list[str]:
 def markdown(table: Table) -> str:
     parts = [f"## {table.title}"]
     if table.runs:
-        header = ["Solver", "Set-up", "Size", "Time", "Peak memory", "True error", "Bound", "Note"]
+        header = ["Solver", "Set-up", "Size", "Time", "Of it meshing", "Peak memory"]
+        header += ["True error", "Bound", "Bound / error", "Note"]
         parts.append(_grid([header, *(_run_row(run, table.unit) for run in table.runs)]))
     if table.figures:
         parts.append(

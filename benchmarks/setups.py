@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from grids import Graded, Uniform
-from jobs import Job, Run, launch
+from jobs import Job, Run, has_hypre, launch
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,10 @@ class Setup:
     def run(self, peer: str, problem: str, **size: Any) -> Run:
         settings = {key: value for key, value in vars(self).items() if value}
         degree = f"Q{self.degree}" + (" (1 in z)" if self.linear_in_z else "")
-        return launch(Job(peer, problem, size, settings), f"{degree}, {self.grid}, {self.solver}")
+        label = f"{degree}, {self.grid}, {self.solver}"
+        if self.solver == "hypre" and not has_hypre():
+            return Run(peer, label, note="skipped: this PETSc has no hypre")
+        return launch(Job(peer, problem, size, settings), label)
 
 
 LAMINATED = {
@@ -70,3 +73,5 @@ COMPONENTS = [
     Setup(Graded(1e-4, 6e-5, 3), 1, "icc"),
     Setup(Graded(5e-5, 6e-5, 2.6), 1, "icc"),
 ]
+
+VIAS = [COMPONENTS]

@@ -19,9 +19,19 @@ from stacks import Array, Stack
 
 # In the energy norm this leaves an algebraic error well below that of any mesh used here.
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-4, "ksp_max_it": 10_000}
+_BOOMERAMG = {
+    "pc_hypre_boomeramg_strong_threshold": 0.5,
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_no_CF": True,
+    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+}
 SOLVERS: dict[str, dict[str, object]] = {
     "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "gamg": _CG | {"pc_type": "gamg", "ksp_rtol": 1e-3},
+    "hypre": _CG | _BOOMERAMG | {"pc_type": "hypre", "ksp_rtol": 1e-3},
     "icc": _CG | {"pc_type": "icc"},
 }
 _JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-ffast-math"]}

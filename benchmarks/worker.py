@@ -9,6 +9,7 @@ import json
 import pickle
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -27,7 +28,7 @@ STACKS = {
     "board": stacks.circuit_board,
     "components": components.stack,
 }
-TINY = {"n": 4, "count": 4, "sites": 2}
+TINY = {"n": 4, "count": 4, "sites": 2, "goals": 2}
 
 # Short runs are noisy, so the best of several counts.
 REPEATS, SHORT = 3, 2.0
@@ -79,6 +80,12 @@ def run_poisson(job: Job) -> Answer:
     return answer | cost
 
 
+def _export(solution: Any) -> Answer:
+    with tempfile.TemporaryDirectory() as folder:
+        _, cost = measured(lambda: Path(folder, "plate.vtu"), solution.export)
+        return cost | {"bytes": sum(file.stat().st_size for file in Path(folder).iterdir())}
+
+
 def run_pgd(job: Job) -> Answer | None:
     from mpi4py import MPI
 
@@ -86,8 +93,8 @@ def run_pgd(job: Job) -> Answer | None:
     import solve_pgd
 
     def solve(mesh: Any, size: dict[str, Any], options: dict[str, Any]) -> Any:
-        problem, goal = problems.stated(job.problem, mesh, size)
-        return solve_pgd.solve(problem, goal, **job.settings | {"options": options})
+        problem, goals = problems.stated(job.problem, mesh, size)
+        return solve_pgd.solve(problem, **goals, **job.settings | {"options": options})
 
     options, tiny = job.settings.get("options", {}), _tiny(job.size)
     solve(problems.plane(job.problem, tiny), tiny, {"max_refinements": 1} | options)
@@ -97,14 +104,11 @@ def run_pgd(job: Job) -> Answer | None:
         MPI.COMM_WORLD,
     )
     answer = solve_pgd.summary(solution, options) | cost
-    board = {key: job.size[key] for key in ("count", "sites") if key in job.size}
     if "energy" in job.extras:
-        answer["energy"] = solve_pgd.energy(
-            solution, STACKS[job.problem](**board), answer["degree"]
-        )
-    if "bracket" in job.extras:
-        interval = solution.bound(problems.component_work(**board))
-        answer |= {"lower": interval.lower, "upper": interval.upper}
+        board = job.size if job.problem == "components" else {}
+        answer["energy"] = solve_pgd.energy(solution, STACKS[job.problem](**board))
+    if "export" in job.extras:
+        answer |= _export(solution)
     return answer if MPI.COMM_WORLD.rank == 0 else None
 
 
