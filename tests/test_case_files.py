@@ -144,11 +144,33 @@ def test_convection_is_told_from_the_flux_on_the_same_face(read):
     case = read("""
         outline = [0, 2]
         layers = [{ name = "slab", thickness = 1, conductivity = 1 }]
-        boundary = [{ face = "top", h = 1, flux = 3 }, { face = "bottom", temperature = 0 }]
+        boundary = [
+            { face = "top", h = 1, ambient = 0, flux = 3 },
+            { face = "bottom", temperature = 0 },
+        ]
         sources = [{ density = 2 }]
     """)
     # u = 3z − z², so the top is at 2.
     assert heat(case, case.solve()) == pytest.approx({"top": -4, "bottom": -6})
+
+
+def test_convection_without_an_ambient_draws_a_warning(read):
+    with pytest.warns(UserWarning, match=r"boundary\[1\]: h has no ambient, so the air is at 0"):
+        read(COLUMN.replace("ambient = 20", ""))
+
+
+def test_materials_may_cover_a_layer_but_must_leave_no_part_bare(read):
+    text = """
+        outline = [0, 3]
+        regions = { a = [0, 1], b = [1, 3] }
+        layers = [{ name = "slab", thickness = 1, conductivity = 99 }]
+        materials = [{ region = "a", conductivity = 1 }, { region = "b", conductivity = 2 }]
+        boundary = [{ face = "top", temperature = 1 }, { face = "bottom", temperature = 0 }]
+        goals.flow = { heat_flow = "top" }
+    """
+    assert 1 * 1 + 2 * 2 in read(text).solve().goals["flow"]
+    with pytest.raises(pgd.ProblemError, match=r"layers\[1\]: the key 'conductivity' is missing"):
+        read(text.replace(", conductivity = 99", "").replace("[1, 3]", "[1, 2]"))
 
 
 def test_a_mesh_file_lies_beside_its_case(read, shared_path):
@@ -184,6 +206,20 @@ def test_iso_10211_case_4():
         ("thickness = 0.5", 'thickness = "0.5 mm"', r"layers\[2\].thickness: must be a positive"),
         ("thickness = 0.5", "thickness = true", "must be a positive"),
         ("thickness = 0.5", "thickness = 0,5", "not valid TOML.*line 13"),
+        ("thickness = 0.5", "thickness = .5", r"line 13.*'thickness = \.5'.*digit on each side"),
+        ("thickness = 0.5", "thickness = 0.5 mm", "line 13.* without units"),
+        ('"glue"', "“glue”", "line 12.* straight quotes"),
+        ("power = 1", "power = 1e250", r"sources\[1\].power: must be at most 1e\+30"),
+        ("conductivity = 100", "conductivity = -1", r"layers\[1\].conductivity: must be a pos"),
+        ("[7, 7, 2]", "[7, 2]", r"layers\[2\].conductivity: a list needs 3 entries"),
+        ("[1, 50, 0]", "[2, 50, 0]", r"materials\[1\].conductivity: .* symmetric"),
+        ("atol = 1e-6", "regions.a = [30, 0, 40, 5]", r"regions.a: .*\[0, 0, 20, 10\] mm"),
+        ("atol = 1e-6", "regions.a = [0, 5]", "regions.a: .* 2D case"),
+        ("atol = 1e-6", "regions.a = [0, 5, 1]", r"regions.a: must be \[x0, y0, x1, y1\]"),
+        ("[0, 0, 20, 10]", "{ shapes = [[0, 0, 1, 1]], holes = [[0, 0, 2, 2]] }", "leave nothing"),
+        ("atol = 1e-6", 'options.progress = "no"', "options: progress must be true or false"),
+        ('gradient = "z"', "gradient = [0, 1]", "goals.slope: .* length 3"),
+        ("[goals]", '[[boundary]]\nface = "top"\nlayer = "lid"\nflux = 1\n[goals]', r"\[3\]: it w"),
         ("conductivity = 100", "", r"layers\[1\]: the key 'conductivity' is missing"),
         ("conductivity = 100", "conductivity = nan", r"layers\[1\].conductivity: must be"),
         ("conductivity = 100", "conductivity = [[1, 2], [1]]", r"layers\[1\].conductivity: must"),

@@ -7,6 +7,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pgd_fenicsx as pgd
+from pgd_fenicsx.cli import terminal
 from pgd_fenicsx.cli.commands import main
 from pgd_fenicsx.cli.report import rounded
 
@@ -118,6 +120,12 @@ def test_check_describes_and_draws(run):
     assert Path("stack.png").stat().st_size > 10_000
 
 
+def test_check_refuses_heat_that_has_no_way_out(run, shared_path):
+    hotspot_files.write(shared_path, {"a pad.toml": PAD.replace("h = 10", "h = 0")})
+    done = run("check", "a pad.toml")
+    assert done.status == 2 and re.match("error: a pad.toml: .* do not balance", done.err)
+
+
 def test_the_pictures_are_left_out_without_matplotlib(run, monkeypatch):
     # Python refuses to import a module that is listed as None.
     monkeypatch.setitem(sys.modules, "matplotlib", None)
@@ -147,6 +155,8 @@ def test_hotspot_takes_its_own_flags(run):
         ("solve x --atol nan", "must be a positive number"),
         ("solve x --atoll 1", "--atol"),
         ("solve x --json x", "would overwrite"),
+        ("solve x --json out/goals.csv --output out", "two outputs"),
+        ("solve x --json out --output out/more", "two outputs"),
         ("solve x --json .", "is a folder"),
         ("solve x --output upper.flp/out", "is a file"),
         ("hotspot -f upper.flp", "-p is missing"),
@@ -165,9 +175,28 @@ def test_bad_input_gets_one_line(run, arguments, message):
     assert done.err.startswith("error: ") and message in done.err
 
 
-def test_help(run):
-    done = run("hotspot", "--help")
-    assert done.status == 0 and "-steady_file" in done.out
+@pytest.mark.parametrize("flag", ["--help", "-h"])
+@pytest.mark.parametrize(
+    ("command", "word"), [("", "hotspot"), ("solve", "--atol"), ("hotspot", "-steady_file")]
+)
+def test_help(run, command, word, flag):
+    done = run(*command.split(), flag)
+    assert done.status == 0 and word in done.out
+
+
+@pytest.mark.serial
+def test_help_does_not_wait_for_the_readers_or_the_plots():
+    command = [sys.executable, "-X", "importtime", "-m", "pgd_fenicsx", "solve", "--help"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=60)
+    imported = set(re.findall(r"\| +(\w+)", done.stderr))
+    assert "click" in imported and not imported & {"pydantic", "matplotlib", "pyvista"}
+
+
+def test_a_slow_mesh_does_not_leave_a_log_silent(capsys, monkeypatch):
+    monkeypatch.setattr(terminal, "_SILENCE", 0.05)
+    with terminal.progress():
+        time.sleep(0.3)
+    assert ("still solving, 0 s" in capsys.readouterr().err) == (COMM.rank == 0)
 
 
 @settings(deadline=None, derandomize=True, database=None)

@@ -1,12 +1,13 @@
 """The keys of a case file, and the checks that need no plate."""
 
-import math
+import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
 
 from pgd_fenicsx.cases.case import METRES
@@ -16,9 +17,22 @@ from pgd_fenicsx.options import Options
 
 FACES = "top", "bottom", "side"
 
+# Products of larger numbers would overflow in a solve.
+_LARGEST = 1e30
+
+
+_SLIPS = {
+    "[“”‘’]": "Use straight quotes.",
+    r"\\": "Write a path with / or in single quotes.",
+    r"= *-?\d+,\d+ *$": "Write decimals with a point.",
+    r"[ \[=,]-?\.\d|\d\.([ \],]|$)": "Write a digit on each side of a decimal point.",
+    r"= *[\d.]+ *[^\W\deE_]": "Write numbers without units.",
+    r"= *[^\W\d_]\w* *$": "Put names in quotes.",
+}
+
 
 def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e300 and math.isfinite(value)
+    return type(value) in (int, float) and abs(value) <= _LARGEST
 
 
 def _is_row(value: Any) -> bool:
@@ -32,6 +46,16 @@ def _is_array(value: Any) -> bool:
     return all(map(_is_row, value)) and len(set(map(len, value))) == 1
 
 
+def _is_conductivity(value: Any) -> bool:
+    """Whether a value is a positive number or diagonal, or a symmetric positive definite matrix."""
+    if not (_is_number(value) or _is_array(value)):
+        return False
+    k = np.array(value, dtype=float)
+    if k.ndim < 2:
+        return bool((k > 0).all())
+    return k.shape == k.T.shape and np.allclose(k, k.T, atol=0) and np.linalg.eigvalsh(k)[0] > 0
+
+
 def _is_name(value: Any) -> bool:
     return isinstance(value, str) and bool(value) and value.replace("\xa0", " ").isprintable()
 
@@ -42,6 +66,8 @@ def _is_group(value: Any) -> bool:
 
 def _must_be(wanted: str, test: Callable[[Any], bool]) -> PlainValidator:
     def check(value: Any) -> Any:
+        if type(value) in (int, float) and abs(value) > _LARGEST:
+            raise ValueError(f"must be at most {_LARGEST:g} in size, not {quoted(value)}.")
         if not test(value):
             raise ValueError(f"must be {wanted}, not {quoted(value)}.")
         return value
@@ -75,6 +101,13 @@ Positive = Annotated[float, _must_be("a positive number", lambda v: _is_number(v
 NotNegative = Annotated[float, _must_be("a number, 0 or more", lambda v: _is_number(v) and v >= 0)]
 Numbers = Annotated[
     Any, _must_be("a number or a list of numbers", lambda v: _is_number(v) or _is_array(v))
+]
+Conductivity = Annotated[
+    Any,
+    _must_be(
+        "a positive number, a list of them by axis, or a symmetric positive definite matrix",
+        _is_conductivity,
+    ),
 ]
 Name = Annotated[str, _must_be("a name in quotes, on one line", _is_name)]
 Group = Annotated[str | int, _must_be("a name or a tag number", _is_group)]
@@ -129,7 +162,7 @@ class Table(BaseModel):
 class LayerTable(Table):
     name: Name
     thickness: Positive
-    conductivity: Numbers = None
+    conductivity: Conductivity = None
     footprint: Footprint = None
     cells: int = Field(1, ge=1, le=10_000)
 
@@ -142,7 +175,7 @@ class Located(Table):
 
 
 class MaterialTable(Located):
-    conductivity: Numbers
+    conductivity: Conductivity
 
 
 class ContactTable(Table):
@@ -240,6 +273,9 @@ class CaseTable(Table):
         known = [option.name for option in fields(Options)]
         for key in self.options.keys() - known:
             raise ValueError(f"options: {unknown('option', key, known)}")
+        for key in "progress", "interruptible":
+            if not isinstance(switch := self.options.get(key, False), bool):
+                raise ValueError(f"options: {key} must be true or false, not {quoted(switch)}.")
         return self
 
 
@@ -249,13 +285,24 @@ def read_tables(path: Path) -> CaseTable:
     try:
         contents = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ProblemError(f"{path}: this is not valid TOML: {error}.") from None
+        raise ProblemError(
+            f"{path}: this is not valid TOML: {error}.{_fault(text, error)}"
+        ) from None
     try:
         return CaseTable.model_validate(contents)
     except ValidationError as failure:
         # A misspelt key is also a missing one, and the spelling is the cause.
         first = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         raise ProblemError(f"{path}: {_worded(first)}") from None
+
+
+def _fault(text: str, error: Exception) -> str:
+    """The line that a syntax error points at, with advice for the slips of ordinary typing."""
+    place = re.search(r"at line (\d+),", str(error))
+    line = text.split("\n")[int(place[1]) - 1].strip() if place else text.rpartition("\n")[2]
+    content = line.partition("#")[0]
+    advice = next((words for slip, words in _SLIPS.items() if re.search(slip, content)), "")
+    return f" The line is {quoted(line)}. {advice}".rstrip() if line else ""
 
 
 def key_path(*keys: str | int) -> str:

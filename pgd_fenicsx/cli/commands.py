@@ -1,28 +1,16 @@
 """The commands, their flags and their exit status."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import click
 
-from pgd_fenicsx.cases import Case, read_case
-from pgd_fenicsx.cases.hotspot import steady
-from pgd_fenicsx.cases.hotspot.package import read_package
-from pgd_fenicsx.cases.hotspot.problem import as_case
-from pgd_fenicsx.cases.hotspot.settings import Settings
-from pgd_fenicsx.cases.text import at, near, read_once
-from pgd_fenicsx.cli import outputs
-from pgd_fenicsx.cli.report import Report, description
-from pgd_fenicsx.cli.terminal import complain, plain_warnings, progress, say, silent_on_other_ranks
+from pgd_fenicsx.cli.terminal import complain, plain_warnings, silent_on_other_ranks
 from pgd_fenicsx.errors import ProblemError, SolverError
-from pgd_fenicsx.solution.solution import Solution
+
+# Each command imports `runs` itself, so that help and mistakes in flags do not wait for it.
 
 MET, NOT_MET, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -47,7 +35,10 @@ _output = click.option(
 )
 
 
-@click.group(no_args_is_help=False, context_settings={"max_content_width": 100})
+@click.group(
+    no_args_is_help=False,
+    context_settings={"max_content_width": 100, "help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="pgd-fenicsx")
 def program() -> None:
     """Steady temperatures in layered parts, each in an interval that is guaranteed.
@@ -64,8 +55,9 @@ def program() -> None:
 @_output
 def solve(case: Path, atol: float | None, json: Path | None, output: Path | None) -> int:
     """Solve a TOML case file."""
-    outputs.require_writable([json], output, inputs=[case])
-    return _run(read_case(case), source=case, atol=atol, json=json, output=output, texts={})
+    from pgd_fenicsx.cli import runs
+
+    return _status(runs.solve(case, atol=atol, json=json, output=output))
 
 
 @program.command()
@@ -73,11 +65,13 @@ def solve(case: Path, atol: float | None, json: Path | None, output: Path | None
 @click.option("--output", type=_PATH, metavar="FOLDER", default=".", help="Where stack.png goes.")
 def check(case: Path, output: Path) -> int:
     """Check a case file and draw its stack, without solving."""
-    outputs.require_writable([], output)
-    return _check(read_case(case), output)
+    from pgd_fenicsx.cli import runs
+
+    return _status(runs.check(case, output=output))
 
 
-@program.command(context_settings={"ignore_unknown_options": True})
+# As a short option, -h would be found inside keys such as -t_chip.
+@program.command(context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]})
 @click.argument("flags", nargs=-1, type=click.UNPROCESSED, metavar="[-KEY VALUE]...")
 @_atol
 @_json
@@ -99,66 +93,16 @@ def hotspot(
       -detailed_3D on        use the resistivities of single units
       -steady_file FILE      write the temperatures in HotSpot's format
     """
-    pairs = _pairs(flags)
-    settings = read_once(MPI.COMM_WORLD, lambda: Settings(pairs))
-    package = read_once(MPI.COMM_WORLD, lambda: read_package(settings))
-    steady_file, grid_file = map(settings.output_file, ("steady_file", "grid_steady_file"))
-    inputs = read_once(MPI.COMM_WORLD, settings.input_files)
-    outputs.require_writable([json, steady_file, grid_file], output, inputs=inputs)
-    texts: dict[Path, Callable[[Solution], str]] = {}
-    if steady_file:
-        texts[steady_file] = partial(steady.steady_text, package)
-    if grid_file:
-        texts[grid_file] = partial(steady.grid_text, package, steady.grid_shape(settings))
-    case = as_case(package, MPI.COMM_WORLD)
-    if check:
-        return _check(case, output or Path())
-    return _run(case, source="hotspot", atol=atol, json=json, output=output, texts=texts)
+    if "-h" in flags[::2]:
+        click.echo(click.get_current_context().get_help())
+        return MET
+    from pgd_fenicsx.cli import runs
+
+    return _status(runs.hotspot(flags, atol=atol, json=json, output=output, check=check))
 
 
-def _pairs(flags: Sequence[str]) -> list[tuple[str, str]]:
-    """HotSpot's `-key value` flags, which are too many to declare, and of any case."""
-    own = ["--atol", "--json", "--output", "--check", "--help"]
-    for flag, value in zip(flags[::2], [*flags[1::2], None], strict=False):
-        if flag.startswith("--") or f"-{flag}" in own or flag == "-h":
-            raise click.UsageError(f"there is no option {flag!r}.{near(flag, own)}")
-        if not flag.startswith("-"):
-            raise click.UsageError(f"{flag!r} stands where a -key should. Quote paths with blanks.")
-        if value is None or (value.startswith("-") and value[1:2].isalpha()):
-            raise click.UsageError(f"{flag} needs a value.")
-    return [(flag[1:], value) for flag, value in zip(flags[::2], flags[1::2], strict=True)]
-
-
-def _check(case: Case, folder: Path) -> int:
-    say(description(case))
-    if outputs.write_stack(case, folder):
-        say(f"The stack is drawn in {folder / 'stack.png'}")
-    return MET
-
-
-def _run(
-    case: Case,
-    *,
-    source: object,
-    atol: float | None,
-    json: Path | None,
-    output: Path | None,
-    texts: Mapping[Path, Callable[[Solution], str]],
-) -> int:
-    """Solve, print and write. `texts` makes the contents of further files from the solution."""
-    case = replace(case, options=replace(case.options, interruptible=True))
-    if atol is not None:
-        case = replace(case, atol=atol, rtol=0.0)
-    with at(source), progress() if case.options.progress else nullcontext():
-        solution = case.solve()
-    report = Report.of(case, solution)
-    say(report.text(), err=any(map(outputs.is_stdout, [json, *texts])))
-    contents = {path: make(solution) for path, make in texts.items()}
-    for path, text in (contents | ({json: report.as_json()} if json else {})).items():
-        outputs.write_text(path, text)
-    if output:
-        outputs.write_folder(report, output)
-    return MET if solution.converged else NOT_MET
+def _status(met: bool) -> int:
+    return MET if met else NOT_MET
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -172,7 +116,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ProblemError, ImportError) as error:
         complain("error", error)
     except OSError as error:
-        complain("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        complain("error", f"{error.filename or 'cannot write'}: {error.strerror or error}.")
     except (SolverError, MemoryError) as error:
         complain("error", f"the solve failed: {str(error) or 'there is too little memory.'}")
         return NOT_MET

@@ -22,6 +22,8 @@ from pgd_fenicsx.plot import plans
 
 COMM = MPI.COMM_WORLD
 
+_IN_FOLDER = _TABLE, _SOLUTION, _FIELDS = "goals.csv", "solution.pgd", "solution.vtu"
+
 
 def is_stdout(path: Path | None) -> bool:
     """Whether a file's name stands for standard output, as `stdout` does in HotSpot."""
@@ -45,8 +47,11 @@ def require_writable(
                 raise ProblemError(f"{path}: cannot be written, since {nearest} is {kind}.")
             if not os.access(nearest, os.W_OK):
                 raise ProblemError(f"{path}: cannot be written: permission denied.")
-            if not path.is_char_device() and any(whole == p.resolve() for p, _ in wanted[:index]):
-                raise ProblemError(f"{path}: two outputs have this name.")
+            if not is_folder and not path.is_char_device():
+                others = [other.resolve() for other, _ in wanted[:index] + wanted[index + 1 :]]
+                others += [folder.resolve() / name for name in _IN_FOLDER] if folder else []
+                if any(other.is_relative_to(whole) for other in others):
+                    raise ProblemError(f"{path}: two outputs have this name.")
 
 
 def write_text(path: Path, text: str) -> None:
@@ -107,9 +112,9 @@ def write_folder(report: Report, folder: Path) -> None:
     case, solution = report.case, report.solution
     layers = [layer.name for layer in solution.plate.layers]
     with _staged(folder) as draft:
-        write_text(draft / "goals.csv", report.as_csv())
-        solution.save(draft / "solution.pgd")
-        solution.export(draft / "solution.vtu")
+        write_text(draft / _TABLE, report.as_csv())
+        solution.save(draft / _SOLUTION)
+        solution.export(draft / _FIELDS)
         with _if_matplotlib():
             for layer, face in heated_faces(case.problem):
                 # The number keeps apart layers whose names differ only in their punctuation.

@@ -3,6 +3,7 @@
 import io
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,9 @@ import click
 
 # A run shows a line for each mesh once it has taken this many seconds.
 _LONG = 3.0
+
+# Where the solver's live line cannot be shown, no more than this many seconds pass without a line.
+_SILENCE = 10.0
 
 
 def say(text: str, *, err: bool = False) -> None:
@@ -40,11 +44,19 @@ class _Progress(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._start = time.monotonic()
+        self._start = self._spoken = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno > logging.INFO or time.monotonic() - self._start > _LONG:
+            self._spoken = time.monotonic()
             say(record.getMessage(), err=True)
+
+    def break_silences(self, done: threading.Event) -> None:
+        """Show that a slow mesh is being worked on. It runs in a thread, and so calls no MPI."""
+        while not done.wait(self._spoken + _SILENCE - time.monotonic()):
+            if (now := time.monotonic()) >= self._spoken + _SILENCE:
+                self._spoken = now
+                click.echo(f"still solving, {now - self._start:.0f} s", err=True)
 
 
 @contextmanager
@@ -54,9 +66,13 @@ def progress() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
+    done = threading.Event()
+    if MPI.COMM_WORLD.rank == 0 and not sys.stderr.isatty():
+        threading.Thread(target=handler.break_silences, args=[done], daemon=True).start()
     try:
         yield
     finally:
+        done.set()
         logger.removeHandler(handler)
         logger.setLevel(level)
 

@@ -81,18 +81,21 @@ def heat_map(
 
     def draw(figure: Any) -> None:
         axes, surface = figure.subplots(), patches.joined(surfaces or [])
-        u, name = surface.values[:, 0], f"u ({units.temperature})" if units.temperature else "u"
+        u, unit = surface.values[:, 0], units.temperature
+        name = f"Temperature ({unit})" if unit else "Temperature"
         if meshes.dim == 2:
             axes.plot(*_curve(surface, units.scale, parts), color="black")
             axes.set_ylabel(name, parse_math=False)
         else:
+            width, height = np.ptp(surface.points[:, :2], axis=0)
+            figure.set_figheight(np.clip(8.4 * height / width, 2, 8.4) + 0.9)
             _draw_colours(axes, surface, units.scale).set_label(name, parse_math=False)
         _label_axes(axes, meshes, units)
         plane.within(meshes.regions.solid[:, index]).draw_regions(axes, size=560)
         span = f"{u.min():.5g} to {u.max():.5g} {units.temperature}".strip()
         axes.set_title(f"{face.capitalize()} of {layer}: {span}", parse_math=False)
 
-    return output.chart(comm, path, "heat_map", (10, 8.6 if meshes.dim == 3 else 5), draw)
+    return output.chart(comm, path, "heat_map", (10, 5), draw)
 
 
 def _curve(surface: Surface, scale: float, parts: int) -> list[Array]:
