@@ -173,6 +173,11 @@ def test_materials_may_cover_a_layer_but_must_leave_no_part_bare(read):
         read(text.replace(", conductivity = 99", "").replace("[1, 3]", "[1, 2]"))
 
 
+def test_a_name_may_hold_a_joiner(read):
+    name = "گرم\u200cترین"
+    assert name in read(COLUMN.replace("slope =", f'"{name}" =')).goals
+
+
 def test_a_mesh_file_lies_beside_its_case(read, shared_path):
     if COMM.rank == 0:
         shutil.copy(DEMOS / "gmsh_plate.msh", shared_path / "a plate.msh")

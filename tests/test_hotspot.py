@@ -174,6 +174,11 @@ def test_a_setting_is_refused_by_name(key, value, message):
         ("stack.ptrace", "b a c a", "b a c", "line 1: the unit 'a' in layer_2 has no column"),
         ("stack.ptrace", "b a c a", "b a c a d", "line 1: column 5, 'd', is one too many"),
         ("stack.ptrace", "3 0 1", "3 0", "line 3: there are 3 powers for 4 names"),
+        ("stack.ptrace", "3 0 1", "#DIV/0! 0 1", "line 3: the power of 'b'"),
+        ("stack.ptrace", "3 0 1", "#N/A 0 1", "line 3: the power of 'b'"),
+        ("stack.ptrace", "b a c a", "b,a,c,a", "line 1: .* blanks or tabs between fields"),
+        ("lower.flp", "c 0.004 0.003 0 0.001", "c;1;1;0;0", "line 2: .* blanks or tabs between"),
+        ("lower.flp", "0.003", "n/a", r"line 2: .* 1 number\(s\) before 'n/a'"),
         ("stack.ptrace", "3 0 1", "3 0 1_0", "line 3: the power of 'c'"),
         ("stack.ptrace", "3 0 1", "3 0 1e999", "line 3: the power of 'c'"),
         ("stack.ptrace", "\n1 2 0 0.5\n3 0 1 1.5", "", "line 1: no row of powers"),
@@ -194,6 +199,13 @@ def test_a_mistake_is_named(folder, name, right, wrong, message):
     stack.write(folder, {name: FILES[name].replace(right, wrong, 1)})
     with pytest.raises(pgd.ProblemError, match=f"^{name}[,:] {message}"):
         read_stack()
+
+
+@pytest.mark.parametrize(("key", "kind"), [("c", "settings"), ("materials_file", "materials")])
+def test_an_empty_file_draws_a_warning(folder, key, kind):
+    stack.write(folder, {"empty": ""})
+    with pytest.warns(UserWarning, match=f"empty: the file holds no {kind}"):
+        read_hotspot(trace="die.ptrace", floorplan="upper.flp", settings={key: "empty"})
 
 
 def test_the_limits(folder):

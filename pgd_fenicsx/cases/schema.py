@@ -1,7 +1,6 @@
 """The keys of a case file, and the checks that need no plate."""
 
 import re
-import tomllib
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -11,7 +10,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, model_validator
 
 from pgd_fenicsx.cases.case import METRES
-from pgd_fenicsx.cases.text import MAX_LAYERS, MAX_UNITS, open_text, quoted, unknown
+from pgd_fenicsx.cases.syntax import read_toml
+from pgd_fenicsx.cases.text import MAX_LAYERS, MAX_UNITS, quoted, unknown
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.options import Options
 
@@ -19,16 +19,6 @@ FACES = "top", "bottom", "side"
 
 # Products of larger numbers would overflow in a solve.
 _LARGEST = 1e30
-
-
-_SLIPS = {
-    "[“”‘’]": "Use straight quotes.",
-    r"\\": "Write a path with / or in single quotes.",
-    r"= *-?\d+,\d+ *$": "Write decimals with a point.",
-    r"[ \[=,]-?\.\d|\d\.([ \],]|$)": "Write a digit on each side of a decimal point.",
-    r"= *[\d.]+ *[^\W\deE_]": "Write numbers without units.",
-    r"= *[^\W\d_]\w* *$": "Put names in quotes.",
-}
 
 
 def _is_number(value: Any) -> bool:
@@ -57,7 +47,9 @@ def _is_conductivity(value: Any) -> bool:
 
 
 def _is_name(value: Any) -> bool:
-    return isinstance(value, str) and bool(value) and value.replace("\xa0", " ").isprintable()
+    # Persian, Indic scripts and emoji need the two joiners, which Python calls unprintable.
+    shown = re.sub("[\xa0\u200c\u200d]", " ", value) if isinstance(value, str) else ""
+    return bool(shown) and shown.isprintable()
 
 
 def _is_group(value: Any) -> bool:
@@ -281,28 +273,12 @@ class CaseTable(Table):
 
 def read_tables(path: Path) -> CaseTable:
     """The checked contents of a case file."""
-    text = open_text(path).read().replace("\xa0", " ")
     try:
-        contents = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ProblemError(
-            f"{path}: this is not valid TOML: {error}.{_fault(text, error)}"
-        ) from None
-    try:
-        return CaseTable.model_validate(contents)
+        return CaseTable.model_validate(read_toml(path))
     except ValidationError as failure:
         # A misspelt key is also a missing one, and the spelling is the cause.
         first = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
         raise ProblemError(f"{path}: {_worded(first)}") from None
-
-
-def _fault(text: str, error: Exception) -> str:
-    """The line that a syntax error points at, with advice for the slips of ordinary typing."""
-    place = re.search(r"at line (\d+),", str(error))
-    line = text.split("\n")[int(place[1]) - 1].strip() if place else text.rpartition("\n")[2]
-    content = line.partition("#")[0]
-    advice = next((words for slip, words in _SLIPS.items() if re.search(slip, content)), "")
-    return f" The line is {quoted(line)}. {advice}".rstrip() if line else ""
 
 
 def key_path(*keys: str | int) -> str:

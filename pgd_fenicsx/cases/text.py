@@ -23,7 +23,8 @@ MAX_UNITS = 10_000
 
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
-_COMMENT = re.compile(r"(^|\s)#.*")
+# What a spreadsheet leaves in place of a number is no comment: a trace would silently lose the row.
+_COMMENT = re.compile(r"(^|\s)#(?!N/A|NAME\?|[A-Z/0]+!(\s|$)).*")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -81,6 +82,12 @@ class Line:
 
     def mistake(self, cause: str) -> ProblemError:
         return ProblemError(f"{self.place}: {cause}")
+
+    @property
+    def advice(self) -> str:
+        """A sentence for a line that was refused, if it looks as a CSV file's does."""
+        is_csv = re.search(r'[;,"].*[;,"]', self.text)
+        return " Put blanks or tabs between fields, and no quotes round them." if is_csv else ""
 
     def number(self, name: str, index: int = 0, *, positive: bool = False) -> float:
         """One of the fields as a finite number."""

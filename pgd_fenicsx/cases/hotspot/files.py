@@ -20,7 +20,7 @@ from pgd_fenicsx.cases.text import (
     quoted,
     unknown,
 )
-from pgd_fenicsx.errors import ProblemError
+from pgd_fenicsx.errors import ProblemError, warn
 
 MAX_TRACE_ROWS = 2_000_000
 MAX_TRACE_BYTES = 2_000_000_000
@@ -86,9 +86,10 @@ def _unit(line: Line) -> Unit:
     # Words may follow the numbers. What starts as a number does, however, must be one.
     count = len(list(takewhile(re.compile(r"[+\-−]?\.?\d|nan$|inf$", re.I).match, rest)))
     if count not in (4, 6):
+        then = f" before {quoted(rest[count])}" if count < len(rest) else ""
         raise line.mistake(
             "a unit is a name and then width, height, left x and bottom y, with or without heat "
-            f"capacity and resistivity, between blanks. {quoted(name)} has {count} number(s)."
+            f"capacity and resistivity. {quoted(name)} has {count} number(s){then}.{line.advice}"
         )
     if not name.isprintable():
         raise line.mistake(f"the name {quoted(name)} holds a character that cannot be printed.")
@@ -136,7 +137,7 @@ def _columns(header: Line, layers: Sequence[StackLayer]) -> list[int]:
             if name.casefold() not in units:
                 cause = unknown(f"unit{where} named", name, (unit.name for unit in units.values()))
                 order = " Columns go by rising layer number." if where else ""
-                raise header.mistake(f"column {column + 1}: {cause}{order}")
+                raise header.mistake(f"column {column + 1}: {cause}{order}{header.advice}")
             if found.setdefault(name.casefold(), column) != column:
                 raise header.mistake(f"the unit {name!r}{where} has two columns.")
         for key, unit in units.items():
@@ -165,7 +166,7 @@ def _mean_row(header: Line, rows: Iterator[Line]) -> Array:
 def _powers(line: Line, names: list[str]) -> Array:
     fields = line.fields
     if len(fields) != len(names):
-        raise line.mistake(f"there are {len(fields)} powers for {len(names)} names.")
+        raise line.mistake(f"there are {len(fields)} powers for {len(names)} names.{line.advice}")
     # Traces are long, so fields are examined one by one only to word a mistake.
     with suppress(ValueError):
         row = np.array(fields, dtype=float)
@@ -194,6 +195,8 @@ def read_materials(path: Path) -> dict[str, float]:
         materials.setdefault(first.fields[0], line.number("the conductivity", positive=True))
         for what in ("heat capacity", "viscosity")[: 2 if kind == "fluid" else 1]:
             _following(rows, first, what).number(f"the {what}")
+    if not materials:
+        warn(f"{path}: the file holds no materials.")
     return materials
 
 

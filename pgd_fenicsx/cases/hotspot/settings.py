@@ -75,7 +75,10 @@ class Settings:
         if self.get("d"):
             warn("-d: the configuration is not written out.")
         self._config = self.input_file("c")
-        for line in lines(self._config) if self._config else ():
+        entries = list(lines(self._config)) if self._config else []
+        if self._config and not entries:
+            warn(f"{self._config}: the file holds no settings, so the defaults are used.")
+        for line in entries:
             self._read(line)
         for key, feature in _NOT_MODELLED.items():
             if (line := self.get(key)) and line.number(key) != 0:
