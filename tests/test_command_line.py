@@ -85,6 +85,17 @@ def test_solve_prints_and_writes_everything(run):
     assert pgd.load(folder / "solution.pgd").goals == {NAME: interval}
 
 
+@pytest.mark.parametrize("depth", [5, 50, 80])
+def test_a_heat_map_keeps_its_labels_inside_the_picture(run, shared_path, depth):
+    from matplotlib.image import imread
+
+    text = PAD.replace("20]", f"{depth}]").replace("atol", 'temperature_unit = "°C"\natol')
+    hotspot_files.write(shared_path, {"a pad.toml": text})
+    assert run("solve", "a pad.toml", "--atol", "1", "--output", "out").status == 0
+    inked = (imread(next(Path("out").glob("*.png"))) < 1).any(axis=2)
+    assert inked.any() and not inked[[0, -1]].any() and not inked[:, [0, -1]].any()
+
+
 def test_a_tolerance_that_is_not_met(run, shared_path):
     hotspot_files.write(shared_path, {"a pad.toml": PAD + "options.max_refinements = 0"})
     done = run("solve", "a pad.toml", "--atol", "1e-6", "--json", "r.json")

@@ -124,7 +124,7 @@ def near(name: object, known: Iterable[object]) -> str:
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """The cause of a mistake in a name, with the near name or else some of the choices."""
     choices = list(known)
-    listed = ", ".join(map(repr, choices[:16])) + (", ..." if len(choices) > 16 else "")
+    listed = ", ".join(map(repr, choices[:16])) + (" and more" if len(choices) > 16 else "")
     otherwise = f" The choices are {listed}." if choices else " There are none."
     return f"there is no {kind} {quoted(name)}.{near(name, choices) or otherwise}"
 

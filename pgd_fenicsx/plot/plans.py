@@ -88,7 +88,7 @@ def heat_map(
             axes.set_ylabel(name, parse_math=False)
         else:
             width, height = np.ptp(surface.points[:, :2], axis=0)
-            figure.set_figheight(np.clip(8.4 * height / width, 2, 8.4) + 0.9)
+            figure.set_figheight(np.clip(7.8 * height / width, 2, 7.8) + 0.8)
             _draw_colours(axes, surface, units.scale).set_label(name, parse_math=False)
         _label_axes(axes, meshes, units)
         plane.within(meshes.regions.solid[:, index]).draw_regions(axes, size=560)
