@@ -1,14 +1,16 @@
 """Case files, against closed forms and values from elsewhere, and their mistakes."""
 
 import codecs
+import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from cases import COMM
 
 import pgd_fenicsx as pgd
-from pgd_fenicsx.cases import read_case
+from pgd_fenicsx.cases import read_case, schema
 from pgd_fenicsx.cli.survey import exchanged_heat, heated_faces, hottest_point
 
 DEMOS = Path(__file__).parents[1] / "demos"
@@ -191,6 +193,16 @@ def test_a_mesh_file_lies_beside_its_case(read, shared_path):
     assert case.problem.plate._meshes.box[1] == pytest.approx([0.12, 0.08])
     assert case.problem.plate.z[-1] == pytest.approx(8e-4)
     assert (case.options.degree, case.rtol, case.atol) == (2, 0.01, 0)
+
+
+def test_the_manual_has_every_key_and_a_true_example(read):
+    manual = (DEMOS.parent / "docs" / "cases.md").read_text(encoding="utf-8")
+    tables = [*schema.Table.__subclasses__(), *schema.Located.__subclasses__()]
+    keys = {key for table in tables for key in table.model_fields}
+    assert "facet_tags" in keys and not keys - set(re.findall(r"`\[*(\w+)\]*`", manual))
+    goals = replace(read(re.search(r"(?s)```toml\n(.*?)```", manual)[1]), atol=0.3).solve().goals
+    rows = re.findall(r"(?m)^(\w+) +([\d.]+) +[\d.]+ +[\d.]+ +°C", manual)
+    assert {name: float(value) in goals[name] for name, value in rows} == dict.fromkeys(goals, True)
 
 
 def test_iso_10211_case_4():
