@@ -4,6 +4,7 @@ import csv
 import json
 import logging
 import re
+import resource
 import signal
 import subprocess
 import sys
@@ -124,6 +125,29 @@ def test_a_failed_run_leaves_earlier_output_whole(run, shared_path):
     assert {file: file.read_bytes() for file in Path("out").iterdir()} == before
 
 
+@pytest.mark.serial
+def test_a_full_disk_leaves_earlier_output_whole(run):
+    arguments = "solve", "a pad.toml", "--json", "out/r.json", "--output", "out"
+    assert run(*arguments).status == 0
+    before = {file: file.read_bytes() for file in Path("out").iterdir()}
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))
+    try:
+        done = run(*arguments, "--atol", "5")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert done.status == 2 and "File too large" in done.err
+    assert {file: file.read_bytes() for file in Path("out").iterdir()} == before
+
+
+@pytest.mark.serial
+def test_a_solve_that_breaks_down_gets_no_traceback(run, shared_path):
+    text = (CASES / "board.toml").read_text(encoding="utf-8")
+    hotspot_files.write(shared_path, {"case.toml": text.replace("= 150", "= 1e-25")})
+    done = run("solve", "case.toml", "--json", "r.json")
+    assert done.status != 0 and "error: " in done.err and not Path("r.json").exists()
+
+
 def test_check_describes_and_draws(run):
     done = run("check", CASES / "packaged_chip.toml")
     assert done.status == 0
@@ -170,6 +194,7 @@ def test_hotspot_takes_its_own_flags(run):
         ("solve x --json out --output out/more", "two outputs"),
         ("solve x --json .", "is a folder"),
         ("solve x --output upper.flp/out", "is a file"),
+        ("hotspot -f upper.flp -p die.ptrace -grid_steady_file g -grid_rows 0", "r: -grid_rows: g"),
         ("hotspot -f upper.flp", "-p is missing"),
         ("hotspot -p die.ptrace", "-f is missing"),
         ("hotspot -f -p die.ptrace", "-f needs a value"),

@@ -180,6 +180,8 @@ def test_a_setting_is_refused_by_name(key, value, message):
         ("lower.flp", "c 0.004 0.003 0 0.001", "c;1;1;0;0", "line 2: .* blanks or tabs between"),
         ("lower.flp", "0.003", "n/a", r"line 2: .* 1 number\(s\) before 'n/a'"),
         ("stack.ptrace", "3 0 1", "3 0 1_0", "line 3: the power of 'c'"),
+        ("stack.ptrace", "3 0 1", "3 0 1e300", "line 3: the power of 'c' must be at most"),
+        ("stack.ptrace", "3 0 1", "3 0 nan", "line 3: the power of 'c'"),
         ("stack.ptrace", "3 0 1", "3 0 1e999", "line 3: the power of 'c'"),
         ("stack.ptrace", "\n1 2 0 0.5\n3 0 1 1.5", "", "line 1: no row of powers"),
         ("stack.lcf", "silicon", "silcon", "line 4: .* Did you mean 'silicon'"),
@@ -206,6 +208,14 @@ def test_an_empty_file_draws_a_warning(folder, key, kind):
     stack.write(folder, {"empty": ""})
     with pytest.warns(UserWarning, match=f"empty: the file holds no {kind}"):
         read_hotspot(trace="die.ptrace", floorplan="upper.flp", settings={key: "empty"})
+
+
+def test_a_thickness_in_another_unit_draws_a_warning(folder):
+    with pytest.warns(UserWarning, match=r"-t_sink: t_sink is 6\.9 m\. All lengths are in metres"):
+        package(t_sink="6.9")
+    stack.write(folder, {"stack.lcf": FILES["stack.lcf"].replace("2e-4", "200")})
+    with pytest.warns(UserWarning, match=r"stack\.lcf, line 5: the thickness is 200 m"):
+        package()
 
 
 def test_the_limits(folder):

@@ -11,18 +11,15 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationErr
 
 from pgd_fenicsx.cases.case import METRES
 from pgd_fenicsx.cases.syntax import read_toml
-from pgd_fenicsx.cases.text import MAX_LAYERS, MAX_UNITS, quoted, unknown
+from pgd_fenicsx.cases.text import MAX_LAYERS, MAX_NUMBER, MAX_UNITS, quoted, unknown
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.options import Options
 
 FACES = "top", "bottom", "side"
 
-# Products of larger numbers would overflow in a solve.
-_LARGEST = 1e30
-
 
 def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) <= _LARGEST
+    return type(value) in (int, float) and abs(value) <= MAX_NUMBER
 
 
 def _is_row(value: Any) -> bool:
@@ -58,8 +55,8 @@ def _is_group(value: Any) -> bool:
 
 def _must_be(wanted: str, test: Callable[[Any], bool]) -> PlainValidator:
     def check(value: Any) -> Any:
-        if type(value) in (int, float) and abs(value) > _LARGEST:
-            raise ValueError(f"must be at most {_LARGEST:g} in size, not {quoted(value)}.")
+        if type(value) in (int, float) and abs(value) > MAX_NUMBER:
+            raise ValueError(f"must be at most {MAX_NUMBER:g} in size, not {quoted(value)}.")
         if not test(value):
             raise ValueError(f"must be {wanted}, not {quoted(value)}.")
         return value

@@ -21,6 +21,9 @@ MAX_BYTES = 20_000_000
 MAX_LAYERS = 500
 MAX_UNITS = 10_000
 
+# Products of larger numbers would overflow in a solve.
+MAX_NUMBER = 1e30
+
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 # What a spreadsheet leaves in place of a number is no comment: a trace would silently lose the row.
@@ -95,7 +98,9 @@ class Line:
         if not NUMBER.fullmatch(word) or not math.isfinite(float(word)):
             advice = " Write decimals with a point." if re.search(r"\d,\d", word) else ""
             raise self.mistake(f"{name} must be a finite number, not {quoted(word)}.{advice}")
-        if positive and float(word) < 1e-100:
+        if abs(float(word)) > MAX_NUMBER:
+            raise self.mistake(f"{name} must be at most {MAX_NUMBER:g} in size, not {word}.")
+        if positive and float(word) < 1 / MAX_NUMBER:
             raise self.mistake(f"{name} must be positive, not {word}.")
         return float(word)
 

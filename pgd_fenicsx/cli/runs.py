@@ -98,8 +98,9 @@ def _run(
     report = Report.of(case, solution)
     say(report.text(), err=any(map(outputs.is_stdout, [json, *texts])))
     contents = {path: make(solution) for path, make in texts.items()}
-    for path, text in (contents | ({json: report.as_json()} if json else {})).items():
-        outputs.write_text(path, text)
+    # The folder goes first: it is what fills a disk, and then no earlier file has been replaced.
     if output:
         outputs.write_folder(report, output)
+    for path, text in (contents | ({json: report.as_json()} if json else {})).items():
+        outputs.write_text(path, text)
     return solution.converged

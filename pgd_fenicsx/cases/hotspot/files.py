@@ -12,6 +12,7 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.cases.text import (
     MAX_LAYERS,
+    MAX_NUMBER,
     MAX_UNITS,
     NUMBER,
     Line,
@@ -24,6 +25,8 @@ from pgd_fenicsx.errors import ProblemError, warn
 
 MAX_TRACE_ROWS = 2_000_000
 MAX_TRACE_BYTES = 2_000_000_000
+
+_THINNEST, _THICKEST = 1e-9, 0.1
 
 _NOT_IN_NUMBERS = re.compile(r"[^0-9eE.+\-\s]")
 
@@ -170,7 +173,7 @@ def _powers(line: Line, names: list[str]) -> Array:
     # Traces are long, so fields are examined one by one only to word a mistake.
     with suppress(ValueError):
         row = np.array(fields, dtype=float)
-        if np.isfinite(row).all() and not _NOT_IN_NUMBERS.search(line.text):
+        if abs(row).max() <= MAX_NUMBER and not _NOT_IN_NUMBERS.search(line.text):
             return row
     return np.array([line.number(f"the power of {name!r}", i) for i, name in enumerate(names)])
 
@@ -208,6 +211,14 @@ def material_conductivity(line: Line, materials: Mapping[str, float]) -> float:
     return materials[name]
 
 
+def layer_thickness(line: Line, name: str) -> float:
+    """The thickness on a line. One that no package has is probably in another unit."""
+    thickness = line.number(name, positive=True)
+    if not _THINNEST <= thickness <= _THICKEST:
+        warn(f"{line.place}: {name} is {thickness:g} m. All lengths are in metres.")
+    return thickness
+
+
 def named_file(line: Line, folder: Path) -> Path:
     """The file that a line names, in the working directory, or else in `folder`.
 
@@ -241,7 +252,7 @@ def read_layers(path: Path, materials: Mapping[str, float], *, detailed: bool) -
         else:
             line = _following(rows, first, "resistivity")
             conductivity = 1 / line.number("the resistivity", positive=True)
-        thickness = _following(rows, first, "thickness").number("the thickness", positive=True)
+        thickness = layer_thickness(_following(rows, first, "thickness"), "the thickness")
         line = _following(rows, first, "floorplan")
         if ".csv" in line.text.lower():
             raise line.mistake("microfluidic cooling (a layer from a .csv file) is not modelled.")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from pgd_fenicsx.cases.hotspot.files import named_file
+from pgd_fenicsx.cases.hotspot.files import layer_thickness, named_file
 from pgd_fenicsx.cases.text import Line, lines, near, quoted, unknown
 from pgd_fenicsx.errors import ProblemError, warn
 
@@ -114,6 +114,8 @@ class Settings:
     def number(self, key: str) -> float:
         """A key's number, or HotSpot's default. All but the ambient must be positive."""
         line = self._values.get(key)
+        if line and key.startswith("t_"):
+            return layer_thickness(line, key)
         return _DEFAULTS[key] if line is None else line.number(key, positive=key != "ambient")
 
     def is_on(self, key: str) -> bool:

@@ -41,8 +41,9 @@ def grid_shape(settings: Settings) -> tuple[int, int]:
     """The numbers of rows and of columns of -grid_steady_file."""
 
     def count(key: str) -> int:
+        number = settings.number(key)
         with at(settings.place(key)):
-            return whole_number(key, settings.number(key), 1, _MAX_GRID_SIDE)
+            return whole_number(key, number, 1, _MAX_GRID_SIDE)
 
     return count("grid_rows"), count("grid_cols")
 
