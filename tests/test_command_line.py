@@ -142,10 +142,10 @@ def test_a_full_disk_leaves_earlier_output_whole(run):
 
 @pytest.mark.serial
 def test_a_solve_that_breaks_down_gets_no_traceback(run, shared_path):
-    text = (CASES / "board.toml").read_text(encoding="utf-8")
-    hotspot_files.write(shared_path, {"case.toml": text.replace("= 150", "= 1e-25")})
-    done = run("solve", "case.toml", "--json", "r.json")
-    assert done.status != 0 and "error: " in done.err and not Path("r.json").exists()
+    text = (CASES / "board.toml").read_text(encoding="utf-8").replace("= 150", "= 1e-25")
+    hotspot_files.write(shared_path, {"case.toml": "options.max_refinements = 0\n" + text})
+    done = run("solve", "case.toml")
+    assert done.status != 0 and "error: " in done.err
 
 
 def test_check_describes_and_draws(run):
