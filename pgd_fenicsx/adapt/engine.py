@@ -24,7 +24,7 @@ class Engine(ABC):
 
     @abstractmethod
     def solve(self, d: Discretisation, task: Task) -> Outcome:
-        """Improve the pairs of a task until they meet its tolerance or these meshes allow no more."""
+        """Improve a task's pairs until they meet its tolerance, or the meshes allow no more."""
 
     @abstractmethod
     def with_ranks(self, d: Discretisation, load: Load, ranks: tuple[int, int]) -> Outcome:

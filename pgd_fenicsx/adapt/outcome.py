@@ -20,7 +20,7 @@ from pgd_fenicsx.parallel import total
 
 @dataclass(frozen=True)
 class Task:
-    """A levelled load, any number of goals, and the tolerance on the goals or else on the energy."""
+    """A levelled load, its goals, and the tolerance on those or else on the energy."""
 
     load: Load
     goals: tuple[Functional, ...]

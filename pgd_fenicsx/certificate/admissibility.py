@@ -120,7 +120,7 @@ def meets_dirichlet(d: Discretisation, load: DiscreteLoad, u: LowRank, peak: flo
         (plane, line), (r, s) = d.meshes.factors(zone), temperature_values(d, zone)
         if (fixed := d.medium.kinds[zone] == Kind.DIRICHLET).any():
             x_points, z_points = (quadrature(on.dim, d.rule)[0] for on in (plane, line))
-            thickness = s.sample(u.thickness)[0].reshape(len(u), s.weights.size)
+            thickness = s.sample(u.thickness)[0].reshape(len(u), len(z_points) * len(line))
             terms = [_Terms(u.in_plane, thickness, lambda f, r=r: r.sample(f)[0])]  # type: ignore[misc]
             terms += [
                 _Terms(x.at(x_points)[None], -z.at(z_points).reshape(1, -1))

@@ -73,7 +73,6 @@ class Resistances:
         exits = 0.0
         for zone in BOUNDARY:
             plane, line = meshes.factors(zone)
-            exits += (self._inverse(zone) @ np.bincount(line.labels, 1 / line.size)) @ (
-                1 / plane.size
-            )
+            resistances = self._inverse(zone) @ np.bincount(line.labels, 1 / line.size)
+            exits += float(resistances @ (1 / plane.size))
         return float(np.sqrt(total(self._d.comm, crossings.sum() + exits)))

@@ -44,7 +44,7 @@ def label_mesh(intake: Intake, regions: Masks, sides: Masks) -> Labelling:
     """Label the plate's copy of a mesh, from masks of the user's cells and of their facets."""
     mesh, comm = intake.plane.mesh, intake.plane.comm
     facets, layout = cell_entities(mesh, intake.plane.dim - 1), facet_layout(mesh)
-    pieces = _pieces(comm, facets, layout.size, layout.accumulate)
+    pieces = connected_pieces(comm, facets, layout.size, layout.accumulate)
     masks = ((name, mask[intake.cells]) for name, mask in regions)
     cell_labels, region_labels = _classify(comm, pieces, masks)
 
@@ -65,7 +65,7 @@ def label_mesh(intake: Intake, regions: Masks, sides: Masks) -> Labelling:
     )
 
 
-def _pieces(comm: MPI.Comm, facets: Array, size: int, accumulate: Callable) -> Array:
+def connected_pieces(comm: MPI.Comm, facets: Array, size: int, accumulate: Callable) -> Array:
     """Number the connected pieces of ω; cells are connected through facets."""
     count, width = facets.shape
     links = (np.repeat(facets[:, 0], width - 1), facets[:, 1:].ravel())

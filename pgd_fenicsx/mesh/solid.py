@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.errors import ProblemError
-from pgd_fenicsx.mesh.labelling import _pieces
+from pgd_fenicsx.mesh.labelling import connected_pieces
 from pgd_fenicsx.mesh.meshes import Labels, Meshes, Name
 from pgd_fenicsx.mesh.simplices import FACETS
 from pgd_fenicsx.mesh.topology import cell_entities, facet_layout
@@ -33,10 +33,10 @@ def with_footprints(meshes: Meshes, footprints: Sequence[tuple[Name, ...] | None
     islands = np.full((len(facets), shapes.shape[1]), -1)
     for index, shape in enumerate(shapes.T):
         inside = shape[meshes.cell_labels]
-        islands[inside, index] = _pieces(
+        islands[inside, index] = connected_pieces(
             meshes.comm, facets[inside], layout.size, layout.accumulate
         )
-        layer = meshes.layer_names[list(shape_of_layer.ravel()).index(index)]
+        layer = meshes.layer_names[shape_of_layer.ravel().tolist().index(index)]
         _refuse_pinch(meshes, inside, layer)
     cell_labels, rows = _distinct(meshes.comm, np.column_stack([meshes.cell_labels, islands]))
     before, old = rows[:, 0], meshes.regions

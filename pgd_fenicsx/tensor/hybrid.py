@@ -36,7 +36,7 @@ class FacetConstraints:
         layout: The layout of the constraints.
         index: The constraint of each cell's first entries.
         sign: Their signs, ±1.
-        count: How many entries must cancel at each constraint: 2, 1 (it is zero), or 0 (it is free).
+        count: How many entries cancel at each constraint: 2, 1 (it is zero), or 0 (it is free).
     """
 
     layout: Layout

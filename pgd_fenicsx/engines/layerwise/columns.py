@@ -113,7 +113,7 @@ class Columns:
         ]
 
     def _tables(self, zone: Zone, component: int) -> tuple[Array, Array]:
-        """Cell means of a diagonal entry of the coefficient, as (simplices, blocks) @ (blocks, z)."""
+        """Cell means of a diagonal coefficient, as (simplices, blocks) @ (blocks, z)."""
         blocks = [block for block in self._d.blocks if block.zone is zone]
         plane, line = self._d.meshes.factors(zone)
         means = [block.matrix[component, component].mean(axis=0) for block in blocks]

@@ -22,7 +22,7 @@ _BYTES = 200
 # Loads are solved for together while they have fewer unknowns than this in all.
 _BLOCK = 3_000_000
 
-# A goal whose half-width is this many times its tolerance needs finer meshes whatever the others do.
+# A goal whose half-width is this many times its tolerance needs finer meshes in any case.
 _FAR = 1.5
 
 # Thickness cells cost as much as triangles here, so they leave this share of the triangles' error.

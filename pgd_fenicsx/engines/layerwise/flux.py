@@ -1,6 +1,5 @@
 """Finds the admissible flux nearest to A∇u_m, by hybridising the columns."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -93,7 +92,7 @@ class FluxSolver:
     def _tested(
         self, flux: Field, gradient: Field, channels: Sequence[Channel]
     ) -> tuple[Array, Array | None]:
-        """∫ A⁻¹E·p over these channels, and the potentials whose work is that on the Robin walls."""
+        """∫ A⁻¹E·p over these channels, and the potentials that do its work on Robin walls."""
         d, faces, count = self._d, self._faces, self._sign.shape[1]
         walls = [channel for channel in d.flux_channels if channel not in channels]
         work, potentials = np.zeros((d.psi.size, d.phi.size)), None
@@ -115,7 +114,7 @@ class FluxSolver:
         return np.linalg.pinv(self.columns.derivative.T, 1e-15)
 
     def _joined(self, loads: Array, jumps: Array) -> tuple[Array, Array]:
-        """The fluxes of least energy for these loads whose flows cancel these jumps, and the gain."""
+        """The best fluxes for these loads whose flows cancel these jumps, and their gain."""
         cells, faces, system = self._cells, self._faces, self._system
         local = cells.solve(loads)
         noise = 1e-24 * total(self._d.comm, np.einsum("lcim,lcim->l", local, loads))
@@ -129,13 +128,6 @@ class FluxSolver:
             allowed = _REPAIR * step.gain + noise
             if (self._amplification * step.last_gain <= allowed).all():
                 harm = cells.energy(self._repair(step.residual))
-                if os.environ.get("V"):
-                    print(
-                        "   flux",
-                        count,
-                        (step.last_gain / step.gain).max(),
-                        (harm / step.gain).max(),
-                    )
                 if (harm <= allowed).all() or (step.last_gain <= 1e-20 * step.gain).all():
                     break
                 worst = np.argmax(harm / allowed)

@@ -4,8 +4,6 @@ Lines through z leave the errors that are smooth in the plane. The lowest order 
 but not those that vary along stretched cells. These profiles do, where cells are narrow enough.
 """
 
-# A profile is solved for where its diagonal is this many times what flow along z alone gives it.
-
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
@@ -13,6 +11,7 @@ from pgd_fenicsx.engines.layerwise.coarse import CoarseSolver
 from pgd_fenicsx.forms.thickness import ThicknessSpace
 from pgd_fenicsx.mesh.meshes import Meshes
 
+# A profile is solved for where its diagonal is this many times what flow along z alone gives it.
 STIFF = 30
 
 

@@ -66,7 +66,7 @@ class Repair:
 
 
 class _Network:
-    """Conductances from each run to its facets, storey by storey. Each run leaks through its ends."""
+    """Conductances from each run to its facets, storey by storey. Runs leak at their ends."""
 
     def __init__(
         self,
@@ -137,7 +137,7 @@ class _Network:
         )
 
     def add_balancing_flows(self, means: Array) -> None:
-        """Add, to the (loads, cells, facets, z) mean flows, some without jumps that balance them."""
+        """Balance the (loads, cells, facets, z) mean flows, by adding some without jumps."""
         surplus = (means @ self._integrals.T).sum(axis=2)
         flows = np.zeros((len(means), *self._conductance.shape))
         leaving = np.zeros((len(means), *self._transfer.shape))

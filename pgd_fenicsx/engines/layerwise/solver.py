@@ -1,6 +1,5 @@
 """Takes loads to admissible pairs of full rank on one pair of meshes, and those to modes."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -142,8 +141,6 @@ class PairSolver:
             )
             if count > 1 and (step.last_gain <= _SETTLED * expected).all():
                 break
-        if os.environ.get("V"):
-            print("   temp", count, (step.last_gain / step.gain).max())
         return step.solution, step.last_gain
 
     def pair(self, full: FullPair) -> Pair:
@@ -152,7 +149,7 @@ class PairSolver:
         return replace(full.start, modes=modes, flux_modes=flux_modes)
 
     def compressed(self, full: FullPair, ranks: tuple[int, int]) -> Pair:
-        """The pair in as few modes as leave η as it is, and at most these many if that is admissible."""
+        """The pair in as few modes as keep η, and at most these many if that is admissible."""
         d, system, loss = self.d, self._system, _LOSS * full.square
         in_plane, thickness = d.gradient_diagonals
         modes = compressed(

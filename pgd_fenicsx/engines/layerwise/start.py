@@ -66,7 +66,7 @@ class ColumnFlux:
             faces = d.psi.face_dofs[2 * first : 2 * stop]
             own = (np.arange(d.psi.size) >= faces[0]) & (np.arange(d.psi.size) <= faces[-1])
             ramp = self.ramp(faces[0], faces[-1])
-            for x, primitive, on_faces in sources:
+            for in_plane, primitive, on_faces in sources:
                 # Heat on the top of a layer enters above that layer's last node.
                 steps = np.bincount(
                     faces + np.arange(len(faces)) % 2,
@@ -77,7 +77,7 @@ class ColumnFlux:
                 net = psi[faces[-1]] + on_faces[2 * stop - 1]
                 if not (psi.any() or net):
                     continue
-                phi = d.with_divergence(x * cells)[None]
+                phi = d.with_divergence(in_plane * cells)[None]
                 if closed:
                     shed.append(LowRank(phi, -net * ramp[None]))
                 psi -= net * (ramp if closed else own * (not anchored_below))
