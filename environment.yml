@@ -6,6 +6,7 @@ channels:
   - nodefaults
 dependencies:
   - fenics-dolfinx 0.11.*
+  - libblas * *openblas # with BLIS and the reference LAPACK, solves take up to twice as long
   - mpich
   - petsc * real*
   - petsc4py

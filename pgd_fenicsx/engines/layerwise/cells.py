@@ -50,6 +50,12 @@ class Batch:
         flows += both[:, :, :width]
         return _along_z(flows, slopes)
 
+    def modal_blocks(self) -> Array:
+        """`response` for each of the column's modes: (cells, facet unknowns, the same, modes)."""
+        products = self.outflow[:, :, None] * self.outflow[:, None]
+        compliance = self.compliance[:, None, :, : len(self.column.slopes)]
+        return products @ compliance + self.free_response[..., None]
+
     def modal_diagonal(self) -> Array:
         """The diagonal of `response`, in the column's modes: (cells, facet unknowns, modes)."""
         diagonal = self.outflow**2 @ self.compliance[:, :, : len(self.column.slopes)]

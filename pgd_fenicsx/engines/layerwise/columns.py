@@ -74,6 +74,11 @@ class Column:
     primitive: Array
     root: Array
 
+    @property
+    def potentials(self) -> Array:
+        """For each row of `slopes`, the potential along z that works on that mode alone."""
+        return self.slopes / np.where(self.along > 0, self.along, 1)
+
 
 class Columns:
     """The columns of a discretisation, for a conductivity diag(k(z) C(x), k_z(z)) in each.

@@ -6,11 +6,13 @@ import numpy as np
 
 from pgd_fenicsx.adapt.engine import Engine
 from pgd_fenicsx.adapt.history import History
+from pgd_fenicsx.adapt.limits import memory_limit
 from pgd_fenicsx.adapt.mark import Marks, tuned_marks
 from pgd_fenicsx.adapt.outcome import GoalOutcome, Outcome, Task, assess, goal_outcome
 from pgd_fenicsx.arrays import Array, chunks
 from pgd_fenicsx.certificate.pair import Pair
 from pgd_fenicsx.data.problem import Functional, Load
+from pgd_fenicsx.engines.layerwise.modal import Budget
 from pgd_fenicsx.engines.layerwise.solver import Guess, PairSolver, WarmStart
 from pgd_fenicsx.forms.discretisation import Discretisation, degrees
 from pgd_fenicsx.mesh.meshes import Meshes
@@ -21,6 +23,9 @@ _BYTES = 200
 
 # Loads are solved for together while they have fewer unknowns than this in all.
 _BLOCK = 3_000_000
+
+# The steps that a flux is expected to take, until a solve has shown how many it does.
+_FIRST_STEPS = 20
 
 # A goal whose half-width is this many times its tolerance needs finer meshes in any case.
 _FAR = 1.5
@@ -37,19 +42,24 @@ class Layerwise(Engine):
         self._warm: dict[int | None, WarmStart] = {}
         self._parents = np.zeros(0, dtype=int)
         self._goals: dict[int, GoalOutcome] = {}
+        self._flux_steps = _FIRST_STEPS
 
     def refined(self, parents: Array) -> None:
         self._parents = parents
 
-    def _solver(self, d: Discretisation) -> PairSolver:
+    def _solver(self, d: Discretisation, loads: int = 1) -> PairSolver:
+        spare = memory_limit(d.comm, self.options) - self.memory(d.meshes)
+        budget = Budget(loads * self._flux_steps, spare)
         activity = "{} × {} cells".format(*d.meshes.counts)
-        return PairSolver(d, self.options.petsc_prefix, lambda: self.history.show(activity))
+        return PairSolver(d, self.options.petsc_prefix, lambda: self.history.show(activity), budget)
 
     def solve(self, d: Discretisation, task: Task) -> Outcome:
-        solver, most = self._solver(d), self.options.max_modes
+        met = sum(task.excess(goal) <= 1 for goal in self._goals.values())
+        solver, most = self._solver(d, 1 + len(task.goals) - met), self.options.max_modes
         warm, self._warm = self._warm, {}
         guess = warm.pop(None).on(solver, self._parents) if None in warm else Guess()
         (full,) = solver.solve([task.load], [guess], adjoint=False)
+        self._flux_steps = solver.flux_steps or self._flux_steps
         if self.may_refine:
             self._warm[None] = WarmStart.of(solver, full)
         pair = solver.compressed(full, (most, most))

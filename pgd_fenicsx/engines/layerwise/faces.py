@@ -19,6 +19,8 @@ class Faces:
         index: The constraint of each unknown on each cell's facets.
         active: Where flow is constrained: on faces of the solid that are not Dirichlet.
         transfer: h times the facet's size on Robin walls; 0 elsewhere.
+        mixed: The constraints at which the columns' modes couple: between unlike columns, on
+            Robin or partly Dirichlet walls, and between ranks.
     """
 
     def __init__(self, d: Discretisation, constraints: FacetConstraints, cells: CellSolver) -> None:
@@ -39,6 +41,11 @@ class Faces:
         touched = self.summed(1.0 * solid[None, :, None].repeat(self.index.shape[1], axis=2))[0]
         self.solid = touched > 0
         self.active = self.solid & (fixed == 0)
+        count = 1.0 * (self.transfer.any(axis=1) | (self.solid & ~self.active).any(axis=1))
+        for column in cells.columns.kinds:
+            count[self.index[column.cells]] += bool(column.runs)
+        count[constraints.layout.owned :] = 2
+        self.mixed = (constraints.layout.accumulate(count) > 1) & self.active.any(axis=1)
 
     def own_sums(self, values: Array) -> Array:
         """This rank's sum at each constraint, of (loads, cells, facet unknowns, any) values."""

@@ -1,6 +1,7 @@
 """Finds the admissible flux nearest to A∇u_m, by hybridising the columns."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,8 +13,10 @@ from pgd_fenicsx.engines.layerwise.cells import CellSolver
 from pgd_fenicsx.engines.layerwise.coarse import CoarseSolver
 from pgd_fenicsx.engines.layerwise.columns import Columns
 from pgd_fenicsx.engines.layerwise.faces import Faces
-from pgd_fenicsx.engines.layerwise.multipliers import MultiplierSystem
+from pgd_fenicsx.engines.layerwise.modal import Budget, ModalFactorisation
+from pgd_fenicsx.engines.layerwise.multipliers import MultiplierSystem, ThreeCorrections
 from pgd_fenicsx.engines.layerwise.repair import Repair
+from pgd_fenicsx.errors import SolverError
 from pgd_fenicsx.forms.constraints import flux_constraints
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.loads import error_square, tested_error
@@ -50,10 +53,19 @@ class FluxSolver:
         coarse: The temperature's solver of the lowest order.
         prefix: The prefix of PETSc options.
         on_step: Is called at each step.
+        budget: What a factorisation may cost, in place of the iteration.
+
+    Attributes:
+        steps: How many steps the iteration has taken; 0 with a factorisation.
     """
 
     def __init__(
-        self, d: Discretisation, coarse: CoarseSolver, prefix: str, on_step: Callable[[], None]
+        self,
+        d: Discretisation,
+        coarse: CoarseSolver,
+        prefix: str,
+        on_step: Callable[[], None],
+        budget: Budget,
     ) -> None:
         self._d, self._on_step = d, on_step
         self.columns = Columns(d)
@@ -61,9 +73,20 @@ class FluxSolver:
         self._sign = constraints.sign
         self._cells = CellSolver(d, self.columns, self._sign)
         self._faces = Faces(d, constraints, self._cells)
-        self._system = MultiplierSystem(d, self._faces, self._cells, self._sign, coarse, prefix)
+        self._system, self.steps = MultiplierSystem(self._faces, self._cells), 0
+        self._inverse = self._factorisation(budget, prefix) or ThreeCorrections(
+            d, self._faces, self._cells, self._sign, coarse, prefix
+        )
+        d.cleanup.callback(self._inverse.close)
         self._repair = Repair(d, self._faces, self._cells, self._sign, prefix)
         self._amplification = 20.0
+
+    def _factorisation(self, budget: Budget, prefix: str) -> ModalFactorisation | None:
+        """None if it would not pay, or if rounding has left the matrix indefinite."""
+        with suppress(SolverError):
+            if budget.allows(self._faces):
+                return ModalFactorisation(self._faces, self._cells, prefix)
+        return None
 
     def solve(self, problems: Sequence[FluxProblem]) -> tuple[Array, Array]:
         """The modes of each problem as a block of fluxes, and lower estimates of their η²."""
@@ -120,13 +143,15 @@ class FluxSolver:
         noise = 1e-24 * total(self._d.comm, np.einsum("lcim,lcim->l", local, loads))
         target = (faces.summed(cells.flows(local)) + jumps) * faces.active
         del local
+        factorised = isinstance(self._inverse, ModalFactorisation)
         steps = conjugate_gradients(
-            system.apply, system.precondition, faces.layout.dot, target, _MOST_STEPS
+            system.apply, self._inverse.solve, faces.layout.dot, target, _MOST_STEPS
         )
-        for count, step in enumerate(steps):
+        for step in steps:
             self._on_step()
             allowed = _REPAIR * step.gain + noise
-            if (self._amplification * step.last_gain <= allowed).all():
+            self.steps += not factorised
+            if factorised or (self._amplification * step.last_gain <= allowed).all():
                 harm = cells.energy(self._repair(step.residual))
                 if (harm <= allowed).all() or (step.last_gain <= 1e-20 * step.gain).all():
                     break

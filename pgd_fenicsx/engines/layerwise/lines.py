@@ -26,19 +26,12 @@ class FaceLines:
 
     def __init__(self, faces: Faces, cells: CellSolver) -> None:
         layout, diagonals = faces.layout.in_plane, list(_diagonals(faces, cells))
-        count = np.zeros(faces.size)
-        for diagonal in diagonals:
-            count[diagonal.rows] += 1
-        count += faces.transfer.any(axis=1) | (faces.solid & ~faces.active).any(axis=1)
-        count[layout.owned :] = 2
-        active = faces.active.any(axis=1)
-        mixed = (layout.accumulate(count) > 1) & active
+        active, mixed = faces.active.any(axis=1), faces.mixed
         self._modal, dense = [], np.flatnonzero(mixed)
         blocks = np.zeros((len(dense), *[faces.active.shape[1]] * 2))
         for column, rows, values in diagonals:
             plain = (active & ~mixed)[rows]
-            inverse = column.slopes / np.where(column.along > 0, column.along, 1)
-            self._modal.append((rows[plain], inverse, 1 / values[plain]))
+            self._modal.append((rows[plain], column.potentials, 1 / values[plain]))
             places, values = np.searchsorted(dense, rows[mixed[rows]]), values[mixed[rows]]
             for part in chunks(len(places), 256):
                 blocks[places[part]] += column.slopes.T * values[part, None] @ column.slopes

@@ -22,22 +22,10 @@ from pgd_fenicsx.tensor.planes import PlaneEntries, PlaneSolver
 class MultiplierSystem:
     """The Schur complement of the columns, on the active potentials."""
 
-    def __init__(
-        self,
-        d: Discretisation,
-        faces: Faces,
-        cells: CellSolver,
-        sign: Array,
-        coarse: CoarseSolver,
-        prefix: str,
-    ) -> None:
-        self._d, self._faces, self._cells, self._coarse = d, faces, cells, coarse
+    def __init__(self, faces: Faces, cells: CellSolver) -> None:
+        self._faces, self._cells = faces, cells
         self._indices = [faces.index[batch.cells] for batch in cells.batches]
         self._robin = np.flatnonzero(faces.transfer.any(axis=1))
-        self._lines = FaceLines(faces, cells)
-        self._planes = self._plane_solver(prefix)
-        d.cleanup.callback(self._planes.close)
-        self._interpolation = self._from_coarse(sign)
 
     def apply(self, potentials: Array) -> Array:
         faces = self._faces
@@ -49,7 +37,28 @@ class MultiplierSystem:
         image *= faces.active
         return image
 
-    def precondition(self, residual: Array) -> Array:
+
+class ThreeCorrections:
+    """Its preconditioner: the sum of solves along z, in the plane, and at the lowest order."""
+
+    def __init__(
+        self,
+        d: Discretisation,
+        faces: Faces,
+        cells: CellSolver,
+        sign: Array,
+        coarse: CoarseSolver,
+        prefix: str,
+    ) -> None:
+        self._d, self._faces, self._cells, self._coarse = d, faces, cells, coarse
+        self._lines = FaceLines(faces, cells)
+        self._planes = self._plane_solver(prefix)
+        self._interpolation = self._from_coarse(sign)
+
+    def close(self) -> None:
+        self._planes.close()
+
+    def solve(self, residual: Array) -> Array:
         faces = self._faces
         guess = self._coarse.correction(residual, *self._interpolation, faces.layout.in_plane.owned)
         guess += self._planes.solve(residual)

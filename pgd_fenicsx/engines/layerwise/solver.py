@@ -11,6 +11,7 @@ from pgd_fenicsx.data.problem import Load
 from pgd_fenicsx.engines.dirichlet import require_dirichlet
 from pgd_fenicsx.engines.layerwise.compression import Subspace, compressed
 from pgd_fenicsx.engines.layerwise.flux import FluxProblem, FluxSolver
+from pgd_fenicsx.engines.layerwise.modal import Budget
 from pgd_fenicsx.engines.layerwise.repair import storeys
 from pgd_fenicsx.engines.layerwise.start import ColumnFlux
 from pgd_fenicsx.engines.layerwise.temperature import TemperatureSystem
@@ -60,13 +61,20 @@ class Guess:
 class PairSolver:
     """The two linear systems of one discretisation."""
 
-    def __init__(self, d: Discretisation, prefix: str, on_step: Callable[[], None]) -> None:
+    def __init__(
+        self, d: Discretisation, prefix: str, on_step: Callable[[], None], budget: Budget
+    ) -> None:
         self.d, self._on_step = d, on_step
         self._system = TemperatureSystem(d, prefix)
-        self._flux = FluxSolver(d, self._system.coarse, prefix, on_step)
+        self._flux = FluxSolver(d, self._system.coarse, prefix, on_step, budget)
         self._column_flux = ColumnFlux(d, self._flux.columns)
         self.s = self._system.s
         self._embedding = self.s.embedded(np.eye(self.s.size), d.s)
+
+    @property
+    def flux_steps(self) -> int:
+        """The steps that the flux's iteration has taken so far."""
+        return self._flux.steps
 
     def solve(
         self, stated: Sequence[Load], guesses: Sequence[Guess], *, adjoint: bool
