@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.engines.layerwise.assembled import AssembledSolver
 from pgd_fenicsx.engines.layerwise.unknowns import Unknowns, breaks
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.thickness import ThicknessSpace
 from pgd_fenicsx.mesh.topology import cell_entities
 from pgd_fenicsx.parallel import Layout
 from pgd_fenicsx.tensor.operator import Term
-from pgd_fenicsx.tensor.petsc import SparseSolver
 
 # A factorisation has about this many entries for each vertex and pair of thickness nodes. Above
 # this many in all, multigrid takes over.
@@ -51,12 +51,16 @@ class CoarseSolver:
         )
         rows = np.zeros(self._layout.size, dtype=int)
         rows[self.vertices] = d.r.dofs[:, : dim + 1]
-        self._unknowns = unknowns.at(rows, np.unique(s.dofs[:, [0, -1]]))
+        transposed, line = self.in_plane.T.tocsr(), self.thickness
+        products = (
+            (transposed @ (term.in_plane @ self.in_plane), line @ (term.thickness @ line.T))
+            for term in terms
+        )
         entries = _FILL * self._layout.global_size * self.hats.size**2
-        self._solver = SparseSolver(
-            self._layout.widened(self.hats.size),
-            self._matrix(terms),
-            self._unknowns.free.ravel(),
+        self._solver = AssembledSolver(
+            self._layout,
+            unknowns.at(rows, np.unique(s.dofs[:, [0, -1]])),
+            products,
             prefix,
             direct=dim == 1 or entries < _MOST_ENTRIES,
         )
@@ -71,31 +75,11 @@ class CoarseSolver:
         matrix.eliminate_zeros()
         return matrix
 
-    def _matrix(self, terms: Sequence[Term]) -> sp.csr_array:
-        width, transposed = self.hats.size, self.in_plane.T.tocsr()
-        parts = []
-        for term in terms:
-            plane = (transposed @ (term.in_plane @ self.in_plane)).tocoo()
-            line = self.thickness @ (term.thickness @ self.thickness.T)
-            i, j = np.nonzero(line)
-            rows, columns = (self._merged(a, b) for a, b in ((plane.row, i), (plane.col, j)))
-            parts.append((np.outer(plane.data, line[i, j]).ravel(), rows, columns))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sp.csr_array((values, (rows, columns)), shape=(self._layout.size * width,) * 2)
-
-    def _merged(self, vertices: Array, nodes: Array) -> Array:
-        """The unknown of each vertex at each node; that of the node below where they are tied."""
-        numbers = vertices[:, None] * self.hats.size + nodes.astype(np.int32)
-        for below, tied in zip(self._unknowns.below, self._unknowns.tied.T, strict=True):
-            numbers[:, nodes == below + 1] -= tied[vertices, None]
-        return numbers.ravel()
-
     def correction(
         self, residual: Array, in_plane: sp.csr_array, thickness: Array, owned: int
     ) -> Array:
         """The coarse correction in a space that these two matrices interpolate into."""
         tested = residual @ thickness.T
         tested[:, owned:] = 0
-        loads = self._unknowns.fold(np.array([in_plane.T @ each for each in tested]))
-        solutions = self._solver.solve(loads.reshape(len(loads), -1)).reshape(loads.shape)
-        return np.array([in_plane @ each for each in self._unknowns.expand(solutions)]) @ thickness
+        solutions = self._solver.solve(np.array([in_plane.T @ each for each in tested]))
+        return np.array([in_plane @ each for each in solutions]) @ thickness

@@ -12,7 +12,7 @@ from pgd_fenicsx.adapt.outcome import GoalOutcome, Outcome, Task, assess, goal_o
 from pgd_fenicsx.arrays import Array, chunks
 from pgd_fenicsx.certificate.pair import Pair
 from pgd_fenicsx.data.problem import Functional, Load
-from pgd_fenicsx.engines.layerwise.modal import Budget
+from pgd_fenicsx.engines.layerwise.budget import Budget
 from pgd_fenicsx.engines.layerwise.solver import Guess, PairSolver, WarmStart
 from pgd_fenicsx.forms.discretisation import Discretisation, degrees
 from pgd_fenicsx.mesh.meshes import Meshes
@@ -49,7 +49,7 @@ class Layerwise(Engine):
 
     def _solver(self, d: Discretisation, loads: int = 1) -> PairSolver:
         spare = memory_limit(d.comm, self.options) - self.memory(d.meshes)
-        budget = Budget(loads * self._flux_steps, spare)
+        budget = Budget(loads, self._flux_steps, spare / 2)
         activity = "{} × {} cells".format(*d.meshes.counts)
         return PairSolver(d, self.options.petsc_prefix, lambda: self.history.show(activity), budget)
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.data.problem import Kind
+from pgd_fenicsx.engines.layerwise.budget import Budget
 from pgd_fenicsx.engines.layerwise.cells import CellSolver
 from pgd_fenicsx.engines.layerwise.coarse import CoarseSolver
 from pgd_fenicsx.engines.layerwise.columns import Columns
 from pgd_fenicsx.engines.layerwise.faces import Faces
-from pgd_fenicsx.engines.layerwise.modal import Budget, ModalFactorisation
+from pgd_fenicsx.engines.layerwise.modal import ModalFactorisation
 from pgd_fenicsx.engines.layerwise.multipliers import MultiplierSystem, ThreeCorrections
 from pgd_fenicsx.engines.layerwise.repair import Repair
 from pgd_fenicsx.errors import SolverError
@@ -50,7 +51,7 @@ class FluxSolver:
 
     Args:
         d: The discretisation.
-        coarse: The temperature's solver of the lowest order.
+        coarse: Gives the temperature's solver of the lowest order.
         prefix: The prefix of PETSc options.
         on_step: Is called at each step.
         budget: What a factorisation may cost, in place of the iteration.
@@ -62,7 +63,7 @@ class FluxSolver:
     def __init__(
         self,
         d: Discretisation,
-        coarse: CoarseSolver,
+        coarse: Callable[[], CoarseSolver],
         prefix: str,
         on_step: Callable[[], None],
         budget: Budget,
@@ -75,7 +76,7 @@ class FluxSolver:
         self._faces = Faces(d, constraints, self._cells)
         self._system, self.steps = MultiplierSystem(self._faces, self._cells), 0
         self._inverse = self._factorisation(budget, prefix) or ThreeCorrections(
-            d, self._faces, self._cells, self._sign, coarse, prefix
+            d, self._faces, self._cells, self._sign, coarse(), prefix
         )
         d.cleanup.callback(self._inverse.close)
         self._repair = Repair(d, self._faces, self._cells, self._sign, prefix)
@@ -84,7 +85,7 @@ class FluxSolver:
     def _factorisation(self, budget: Budget, prefix: str) -> ModalFactorisation | None:
         """None if it would not pay, or if rounding has left the matrix indefinite."""
         with suppress(SolverError):
-            if budget.allows(self._faces):
+            if budget.allows_flux(self._faces):
                 return ModalFactorisation(self._faces, self._cells, prefix)
         return None
 

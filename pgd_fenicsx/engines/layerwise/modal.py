@@ -4,8 +4,6 @@ Among like columns each thickness mode has a plane to itself, and modes couple o
 faces. So where those are few, the factors are little larger than those of the separate planes.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,32 +11,10 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.engines.layerwise.cells import CellSolver
 from pgd_fenicsx.engines.layerwise.columns import Column
 from pgd_fenicsx.engines.layerwise.faces import Faces
-from pgd_fenicsx.parallel import total
 from pgd_fenicsx.tensor.petsc import SparseSolver
 
 # Keeps the matrix of a body that has no outlet positive definite.
 _SHIFT = 1e-12
-
-
-class Budget(NamedTuple):
-    """What a factorisation may cost.
-
-    Attributes:
-        steps: The steps of conjugate gradients that it would save, for all loads together.
-        memory: The bytes that are to spare.
-    """
-
-    steps: float
-    memory: float
-
-    def allows(self, faces: Faces) -> bool:
-        """Costs are in steps for one unknown. The mixed unknowns are taken to couple densely."""
-        layout = faces.layout.in_plane
-        size = layout.global_size * faces.active.shape[1]
-        mixed = total(layout.comm, faces.active[: layout.owned][faces.mixed[: layout.owned]].sum())
-        factorisation = 25 * size + 0.3 * mixed**2 * (1 + mixed / 2e4)
-        iteration = self.steps * (size + 4000)
-        return factorisation < iteration and 2000 * size + 16 * mixed**2 < self.memory
 
 
 class ModalFactorisation:

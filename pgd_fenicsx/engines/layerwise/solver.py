@@ -9,9 +9,9 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.certificate.pair import DiscreteLoad, Pair
 from pgd_fenicsx.data.problem import Load
 from pgd_fenicsx.engines.dirichlet import require_dirichlet
+from pgd_fenicsx.engines.layerwise.budget import Budget
 from pgd_fenicsx.engines.layerwise.compression import Subspace, compressed
 from pgd_fenicsx.engines.layerwise.flux import FluxProblem, FluxSolver
-from pgd_fenicsx.engines.layerwise.modal import Budget
 from pgd_fenicsx.engines.layerwise.repair import storeys
 from pgd_fenicsx.engines.layerwise.start import ColumnFlux
 from pgd_fenicsx.engines.layerwise.temperature import TemperatureSystem
@@ -65,8 +65,8 @@ class PairSolver:
         self, d: Discretisation, prefix: str, on_step: Callable[[], None], budget: Budget
     ) -> None:
         self.d, self._on_step = d, on_step
-        self._system = TemperatureSystem(d, prefix)
-        self._flux = FluxSolver(d, self._system.coarse, prefix, on_step, budget)
+        self._system = TemperatureSystem(d, prefix, budget)
+        self._flux = FluxSolver(d, lambda: self._system.coarse, prefix, on_step, budget)
         self._column_flux = ColumnFlux(d, self._flux.columns)
         self.s = self._system.s
         self._embedding = self.s.embedded(np.eye(self.s.size), d.s)
@@ -147,7 +147,8 @@ class PairSolver:
             expected = np.maximum(
                 np.where(np.isnan(squares), _COLD * step.gain, squares), 1e-14 * step.gain
             )
-            if count > 1 and (step.last_gain <= _SETTLED * expected).all():
+            settled = (step.last_gain <= _SETTLED * expected).all()
+            if count >= (1 if system.factorised else 2) and settled:
                 break
         return step.solution, step.last_gain
 

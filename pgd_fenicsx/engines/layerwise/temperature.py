@@ -1,16 +1,20 @@
 """The temperature's linear system, Σ Aⱼ ⊗ Bⱼ on full tensors, and its preconditioner."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.engines.layerwise.assembled import AssembledSolver
+from pgd_fenicsx.engines.layerwise.budget import Budget
 from pgd_fenicsx.engines.layerwise.coarse import CoarseSolver
 from pgd_fenicsx.engines.layerwise.profiles import STIFF, temperature_profiles
 from pgd_fenicsx.engines.layerwise.unknowns import Unknowns, breaks
-from pgd_fenicsx.errors import PrecisionError
+from pgd_fenicsx.errors import PrecisionError, SolverError
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.operators import energy_terms, gradient_channels
 from pgd_fenicsx.forms.thickness import ThicknessSpace
@@ -41,26 +45,41 @@ class _Product:
 class TemperatureSystem:
     """The energy of temperatures that vanish on the Dirichlet boundary.
 
-    The preconditioner adds three corrections: along each in-plane unknown's line through z, in the
-    plane for some thickness profiles, and at the lowest order.
+    The preconditioner is a factorisation if the budget allows one. Otherwise it adds three
+    corrections: along each in-plane unknown's line through z, in the plane for some thickness
+    profiles, and at the lowest order.
     """
 
-    def __init__(self, d: Discretisation, prefix: str) -> None:
-        self._d = d
+    def __init__(self, d: Discretisation, prefix: str, budget: Budget) -> None:
+        self._d, self._prefix = d, prefix
         self.s = ThicknessSpace(d.meshes, d.degree, d.rule, breaks=breaks(d))
         self.unknowns = Unknowns.of(d, self.s)
         self.layout = TensorLayout(d.r.layout, self.s.size)
-        self.channels = gradient_channels(d.r, self.s)
-        terms = list(energy_terms(d.meshes, self.channels, d.blocks, inverse=False))
+        channels = gradient_channels(d.r, self.s)
+        self._terms = list(energy_terms(d.meshes, channels, d.blocks, inverse=False))
         d.r.finish_assembly()
-        self._products = [_Product.of(term) for term in terms]
-        self.coarse = CoarseSolver(d, self.s, self.unknowns, terms, prefix)
-        terms = [term for term in terms if term.definite]
-        diagonals = np.array([term.in_plane.diagonal() for term in terms]).T.copy()
-        diagonals = TensorLayout(d.r.layout, len(terms)).accumulate(diagonals[None])[0]
-        self._lines = self._factorised_lines(terms, diagonals)
-        self._planes = self._plane_solver(terms, diagonals, prefix)
-        d.cleanup.callback(self._planes.close)
+        self._products = [_Product.of(term) for term in self._terms]
+        self.factorised = self._factorisation(budget)
+        if not self.factorised:
+            terms = [term for term in self._terms if term.definite]
+            diagonals = np.array([term.in_plane.diagonal() for term in terms]).T.copy()
+            diagonals = TensorLayout(d.r.layout, len(terms)).accumulate(diagonals[None])[0]
+            self._lines = self._factorised_lines(terms, diagonals)
+            self._planes = self._plane_solver(terms, diagonals, prefix)
+        d.cleanup.callback((self.factorised or self._planes).close)
+
+    @cached_property
+    def coarse(self) -> CoarseSolver:
+        return CoarseSolver(self._d, self.s, self.unknowns, self._terms, self._prefix)
+
+    def _factorisation(self, budget: Budget) -> AssembledSolver | None:
+        """None if it would not pay, or if rounding has left the matrix indefinite."""
+        layout = self._d.r.layout
+        with suppress(SolverError):
+            if budget.allows_temperature(layout, self.s.size, self._d.meshes.dim):
+                products = ((term.in_plane, term.thickness.toarray()) for term in self._terms)
+                return AssembledSolver(layout, self.unknowns, products, self._prefix, direct=True)
+        return None
 
     def apply(self, block: Array) -> Array:
         """The operator, as functionals on the free unknowns."""
@@ -80,7 +99,10 @@ class TemperatureSystem:
         )
 
     def precondition(self, residual: Array) -> Array:
-        coarse, owned = self.coarse, self._d.r.layout.owned
+        owned = self._d.r.layout.owned
+        if self.factorised:
+            return self.factorised.solve(residual * (np.arange(self._d.r.size) < owned)[:, None])
+        coarse = self.coarse
         guess = coarse.correction(residual, coarse.in_plane, coarse.thickness, owned)
         guess += self._planes.solve(residual)
         if guess.size:
