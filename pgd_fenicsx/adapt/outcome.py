@@ -10,6 +10,7 @@ from pgd_fenicsx.certificate.admissibility import require_admissible
 from pgd_fenicsx.certificate.energy import ErrorBound, certify_energy
 from pgd_fenicsx.certificate.goal import GoalCertificate, Interval, certify_goal
 from pgd_fenicsx.certificate.pair import Pair
+from pgd_fenicsx.certificate.primal import Primal
 from pgd_fenicsx.data.problem import Functional, Load
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.shares import Shares
@@ -117,14 +118,24 @@ def with_goal(
     d: Discretisation, outcome: Outcome, goal: Functional, adjoint: Pair, *, directions: bool
 ) -> Outcome:
     """The outcome with one more goal's interval."""
-    found = goal_outcome(d, outcome, goal, adjoint, directions=directions)
+    primal = Primal.of(d, outcome.pair, outcome.error)
+    found = goal_outcome(d, outcome, primal, goal, adjoint, directions=directions)
     return replace(outcome, goals=(*outcome.goals, found))
 
 
 def goal_outcome(
-    d: Discretisation, outcome: Outcome, goal: Functional, adjoint: Pair, *, directions: bool
+    d: Discretisation,
+    outcome: Outcome,
+    primal: Primal,
+    goal: Functional,
+    adjoint: Pair,
+    *,
+    directions: bool,
 ) -> GoalOutcome:
-    """A goal's interval, from the primal outcome and the adjoint's pair, which is checked here."""
+    """A goal's interval, from a primal pair and the adjoint's, which is checked here.
+
+    The primal pair is the outcome's, or a more accurate one. The causes are the outcome's.
+    """
     require_admissible(d, adjoint)
     indicators, correction = ErrorIndicators(d, directions=directions), LocalProduct(d)
 
@@ -132,7 +143,7 @@ def goal_outcome(
         indicators(slab, rows, dual_error)
         correction.add(slab, rows, error, dual_error / 2 + gradient)
 
-    found = certify_goal(d, goal, outcome.pair, outcome.error, adjoint, observe)
+    found = certify_goal(d, goal, primal, adjoint, observe)
     (local, causes), contributions = indicators.result(found.adjoint), correction.result()
     shift = total(d.comm, contributions.in_plane.sum())
     spread = (outcome.local * found.adjoint.cre**2 + local * outcome.error.cre**2) * 0.5

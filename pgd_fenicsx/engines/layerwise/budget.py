@@ -31,7 +31,7 @@ class Budget:
         layout = faces.layout.in_plane
         size, own = layout.global_size * faces.active.shape[1], slice(layout.owned)
         mixed = total(layout.comm, faces.active[own][faces.mixed[own]].sum())
-        cost = 25 * size + 0.3 * mixed**2 * (1 + mixed / 2e4)
+        cost = 25 * size + 0.6 * mixed**2 * (1 + mixed / 2e4)
         return self._pays(cost, size) and 2000 * size + 16 * mixed**2 < self.memory
 
     def allows_temperature(self, in_plane: Layout, depth: int, dim: int) -> bool:

@@ -1,5 +1,6 @@
 """The layerwise engine: from a load to a pair, and from mesh to mesh."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,17 @@ from pgd_fenicsx.adapt.limits import memory_limit
 from pgd_fenicsx.adapt.mark import Marks, tuned_marks
 from pgd_fenicsx.adapt.outcome import GoalOutcome, Outcome, Task, assess, goal_outcome
 from pgd_fenicsx.arrays import Array, chunks
+from pgd_fenicsx.certificate.admissibility import require_admissible
+from pgd_fenicsx.certificate.energy import certify_energy
 from pgd_fenicsx.certificate.pair import Pair
+from pgd_fenicsx.certificate.primal import Primal
 from pgd_fenicsx.data.problem import Functional, Load
 from pgd_fenicsx.engines.layerwise.budget import Budget
 from pgd_fenicsx.engines.layerwise.solver import Guess, PairSolver, WarmStart
+from pgd_fenicsx.errors import PrecisionError
 from pgd_fenicsx.forms.discretisation import Discretisation, degrees
 from pgd_fenicsx.mesh.meshes import Meshes
-from pgd_fenicsx.options import Options
+from pgd_fenicsx.options import MAX_DEGREE, Options
 
 # Bytes for each unknown of the flux's full tensor, with all matrices and factorisations.
 _BYTES = 200
@@ -33,30 +38,37 @@ _FAR = 1.5
 # Thickness cells cost as much as triangles here, so they leave this share of the triangles' error.
 _THICKNESS_SHARE = 0.3
 
+# From this many waiting goals on, a second primal pair with so many more degrees repays its cost.
+_MANY_GOALS, _EXTRA_DEGREES = 20, 2
+
+# By the number of the goal, or None for the primal problem.
+_WarmStarts = dict[int | None, WarmStart]
+
 
 class Layerwise(Engine):
     """Solves for full tensors by conjugate gradients, and compresses the result to modes."""
 
     def __init__(self, options: Options, history: History) -> None:
         super().__init__(options, history)
-        self._warm: dict[int | None, WarmStart] = {}
+        self._warm: _WarmStarts = {}
         self._parents = np.zeros(0, dtype=int)
         self._goals: dict[int, GoalOutcome] = {}
-        self._flux_steps = _FIRST_STEPS
+        self._flux_steps, self._doing = _FIRST_STEPS, "solving"
 
     def refined(self, parents: Array) -> None:
         self._parents = parents
 
     def _solver(self, d: Discretisation, loads: int = 1) -> PairSolver:
-        spare = memory_limit(d.comm, self.options) - self.memory(d.meshes)
+        spare = memory_limit(d.comm, self.options) - _BYTES * _unknowns(d.meshes, _degree(d))
         budget = Budget(loads, self._flux_steps, spare / 2)
-        activity = "{} × {} cells".format(*d.meshes.counts)
-        return PairSolver(d, self.options.petsc_prefix, lambda: self.history.show(activity), budget)
+        return PairSolver(
+            d, self.options.petsc_prefix, lambda: self.history.show(self._doing), budget
+        )
 
     def solve(self, d: Discretisation, task: Task) -> Outcome:
-        met = sum(task.excess(goal) <= 1 for goal in self._goals.values())
-        solver, most = self._solver(d, 1 + len(task.goals) - met), self.options.max_modes
-        warm, self._warm = self._warm, {}
+        self._doing, most = _cells(d), self.options.max_modes
+        self._goals = {number: goal.carried() for number, goal in self._goals.items()}
+        solver, warm, self._warm = self._solver(d, 1 + len(self._waiting(task))), self._warm, {}
         guess = warm.pop(None).on(solver, self._parents) if None in warm else Guess()
         (full,) = solver.solve([task.load], [guess], adjoint=False)
         self._flux_steps = solver.flux_steps or self._flux_steps
@@ -65,43 +77,82 @@ class Layerwise(Engine):
         pair = solver.compressed(full, (most, most))
         del full, guess
         outcome = assess(d, pair, directions=self.may_refine)
-        goals = self._bound_goals(solver, task, outcome, warm)
+        self._bound_goals(solver, task, outcome, warm)
+        goals = tuple(self._goals[number] for number in range(len(task.goals)))
         return replace(outcome, goals=goals, out_of_modes=max(pair.rank, pair.flux_rank) >= most)
 
-    def _bound_goals(
-        self, solver: PairSolver, task: Task, outcome: Outcome, warm: dict[int | None, WarmStart]
-    ) -> tuple[GoalOutcome, ...]:
-        """Solve the adjoints that can tell something new, the worst goals first.
+    def _sharper_primal(self, d: Discretisation, load: Load) -> Primal | None:
+        """A primal pair of higher degrees, which narrows every interval for the cost of one solve.
 
-        An interval from earlier meshes still holds. So a goal that is met is not solved for again,
-        and while the worst goals are far from their tolerance the others wait.
+        None if the degrees, the coefficients, the memory or rounding do not allow one.
         """
-        d, known = solver.d, {i: goal.carried() for i, goal in self._goals.items()}
+        degree = min(_degree(d) + _EXTRA_DEGREES, MAX_DEGREE)
+        need = _BYTES * (_unknowns(d.meshes, degree) + _unknowns(d.meshes, _degree(d)))
+        if d.varying or degree == _degree(d) or need > memory_limit(d.comm, self.options):
+            return None
+        options = replace(self.options, degree=degree - 1, flux_degree=degree)
+        with suppress(PrecisionError), Discretisation(d.meshes, d.medium, options) as rich:
+            solver = self._solver(rich)
+            (full,) = solver.solve([load], [Guess()], adjoint=False)
+            pair = solver.compressed(full, (options.max_modes,) * 2)
+            require_admissible(rich, pair)
+            error = certify_energy(rich, pair, lambda *_: None).error
+            return Primal.of(rich, pair, error).for_lower_degrees(d)
+        return None
 
-        def excess(number: int) -> float:
-            return task.excess(known[number]) if number in known else np.inf
+    def _excess(self, task: Task, number: int) -> float:
+        return task.excess(self._goals[number]) if number in self._goals else np.inf
 
-        waiting = sorted((i for i in range(len(task.goals)) if excess(i) > 1), key=excess)[::-1]
-        room = max(1, int(_BLOCK // self._unknowns(d.meshes)))
-        sample = len(waiting) if not (known and self.may_refine) else max(4, len(waiting) // 6)
-        for group in (waiting[:sample], waiting[sample:]):
-            for numbers in (group[block] for block in chunks(len(group), room)):
-                guesses = [
-                    warm.pop(i).on(solver, self._parents) if i in warm else Guess() for i in numbers
-                ]
-                loads = [task.goals[i].load for i in numbers]
-                for i, full in zip(
-                    numbers, solver.solve(loads, guesses, adjoint=True), strict=True
-                ):
-                    known[i] = goal_outcome(
-                        d, outcome, task.goals[i], solver.pair(full), directions=self.may_refine
-                    )
-                    if self.may_refine and excess(i) > 1 and len(self._warm) <= 4 * room:
-                        self._warm[i] = WarmStart.of(solver, full)
-            if max(map(excess, group), default=0) > _FAR:
-                break
-        self._goals = known
-        return tuple(known[i] for i in range(len(task.goals)))
+    def _waiting(self, task: Task) -> list[int]:
+        """The goals that do not meet their tolerance yet, the worst first."""
+        unmet = (number for number in range(len(task.goals)) if self._excess(task, number) > 1)
+        return sorted(unmet, key=lambda number: -self._excess(task, number))
+
+    def _bound_goals(
+        self, solver: PairSolver, task: Task, outcome: Outcome, warm: _WarmStarts
+    ) -> None:
+        """Solve the adjoints that can tell something new.
+
+        An interval from earlier meshes still holds, so a goal that is met is not solved for again.
+        The worst goals go first. While they are far from their tolerance, only those others follow
+        that a like gain would bring within theirs.
+        """
+        d, waiting = solver.d, self._waiting(task)
+        primal = Primal.of(d, outcome.pair, outcome.error)
+        count = max(4, len(waiting) // 6) if self._goals and self.may_refine else 0
+        worst, others = waiting[:count], waiting[count:]
+        before = [self._excess(task, number) for number in worst]
+        self._solve_adjoints(solver, task, outcome, primal, worst, warm)
+        after = np.array([self._excess(task, number) for number in worst])
+        if after.max(initial=0) > _FAR:
+            left = np.median(after / before)
+            others = [number for number in others if left * self._excess(task, number) <= 1]
+        elif len(others) >= _MANY_GOALS and after.min(initial=np.inf) > 1:
+            primal = self._sharper_primal(d, task.load) or primal
+        self._solve_adjoints(solver, task, outcome, primal, others, warm)
+
+    def _solve_adjoints(
+        self,
+        solver: PairSolver,
+        task: Task,
+        outcome: Outcome,
+        primal: Primal,
+        numbers: list[int],
+        warm: _WarmStarts,
+    ) -> None:
+        """Find new intervals for some goals, with their adjoints solved in blocks."""
+        d, refining = solver.d, self.may_refine
+        room = max(1, _BLOCK // _unknowns(d.meshes, _degree(d)))
+        for block in chunks(len(numbers), room):
+            self._doing = f"{_cells(d)}, goal {block.start + 1} of {len(numbers)}"
+            own = numbers[block]
+            guesses = [warm.pop(i).on(solver, self._parents) if i in warm else Guess() for i in own]
+            found = solver.solve([task.goals[i].load for i in own], guesses, adjoint=True)
+            for i, full in zip(own, found, strict=True):
+                goal, pair = task.goals[i], solver.pair(full)
+                self._goals[i] = goal_outcome(d, outcome, primal, goal, pair, directions=refining)
+                if refining and self._excess(task, i) > 1 and len(self._warm) <= 4 * room:
+                    self._warm[i] = WarmStart.of(solver, full)
 
     def with_ranks(self, d: Discretisation, load: Load, ranks: tuple[int, int]) -> Outcome:
         solver = self._solver(d)
@@ -116,8 +167,20 @@ class Layerwise(Engine):
         return tuned_marks(meshes, task, outcome, _THICKNESS_SHARE)
 
     def memory(self, meshes: Meshes) -> float:
-        return _BYTES * self._unknowns(meshes)
+        return _BYTES * _unknowns(meshes, max(degrees(self.options)))
 
-    def _unknowns(self, meshes: Meshes) -> int:
-        k, (in_plane, thickness) = max(degrees(self.options)), meshes.counts
-        return in_plane * thickness * k * (k + 1 if meshes.dim == 2 else k * (k + 2))
+
+def _cells(d: Discretisation) -> str:
+    return "{} × {} cells".format(*d.meshes.counts)
+
+
+def _degree(d: Discretisation) -> int:
+    return max(d.degree, d.flux_degree)
+
+
+def _unknowns(meshes: Meshes, degree: int) -> int:
+    """The size of a flux's full tensor."""
+    in_plane, thickness = meshes.counts
+    return (
+        in_plane * thickness * degree * (degree + 1 if meshes.dim == 2 else degree * (degree + 2))
+    )
