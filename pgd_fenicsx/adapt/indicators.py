@@ -28,20 +28,22 @@ class Causes:
 
     Attributes:
         along: Each triangle's share, less where the error changes little along an edge: (3, cells).
+        lean: Each thickness cell's share, times where in it the error lies, from −1 to 1.
     """
 
     shares: Shares
     along: Array
+    lean: Array
 
     @staticmethod
     def isotropic(shares: Shares) -> "Causes":
-        return Causes(shares, np.tile(shares.in_plane, (3, 1)))
+        return Causes(shares, np.tile(shares.in_plane, (3, 1)), np.zeros_like(shares.thickness))
 
     def __add__(self, other: "Causes") -> "Causes":
-        return Causes(self.shares + other.shares, self.along + other.along)
+        return Causes(self.shares + other.shares, self.along + other.along, self.lean + other.lean)
 
     def __mul__(self, factor: float) -> "Causes":
-        return Causes(self.shares * factor, self.along * factor)
+        return Causes(self.shares * factor, self.along * factor, self.lean * factor)
 
 
 class LocalProduct:
@@ -68,6 +70,16 @@ class LocalProduct:
             own = np.einsum("iqn,iqn->n", basis, np.tensordot(gram, basis, 1))
             np.add.at(sums, meshes.factors(slab.block.zone)[1].cells[slab.layers], own)
         return total(meshes.comm, sums)
+
+    def centres(self) -> Array:
+        """Where the product's mass lies in each thickness cell: −1 at its bottom, 1 at its top."""
+        height = 2 * quadrature(1, self._d.rule)[0][:, 0] - 1
+        sums = np.zeros((len(height), len(self._d.meshes.z_layers)))
+        for slab, gram in self._grams.items():
+            if slab.block.zone is Zone.VOLUME:
+                sums[:, slab.layers] += (slab.basis * np.tensordot(gram, slab.basis, 1)).sum(axis=0)
+        sums = total(self._d.comm, sums)
+        return height @ sums / np.where(sums.any(axis=0), sums.sum(axis=0), 1)
 
 
 def _by_cell(d: Discretisation, sums: dict[Zone, Array]) -> Array:
@@ -135,7 +147,7 @@ class ErrorIndicators:
             shares *= max(error.cre**2 / explained, 1)
         most = self._changes.max(axis=0)
         along = np.divide(self._changes, most, out=np.ones_like(self._changes), where=most > 0)
-        causes = Causes(shares, along * shares.in_plane)
+        causes = Causes(shares, along * shares.in_plane, self._squares.centres() * shares.thickness)
         if error.data:
             causes *= 1 + error.data / error.cre if error.cre else 0
             causes += Causes.isotropic(error.data_shares) * (1 + error.cre / error.data)

@@ -100,7 +100,7 @@ def _next_meshes(
         marks = replace(marks, edges=None, graded=False)
     sides = _singular_sides(medium) if marks.graded else None
     finer, parents = refine(
-        meshes, marks.in_plane, marks.thickness, marks.edges, singular_sides=sides
+        meshes, marks.in_plane, marks.thickness, marks.edges, singular_sides=sides, ends=marks.ends
     )
     if count_dofs(finer, options) > options.max_dofs:
         raise LimitError(f"the next meshes would exceed max_dofs = {options.max_dofs}")

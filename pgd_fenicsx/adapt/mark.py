@@ -17,9 +17,16 @@ from pgd_fenicsx.parallel import largest, total
 # and the most halvings of one cell. Triangles multiply too fast to be halved twice on a guess.
 _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 
+# The share of its squared error that a graded cut leaves in a cell of ω, and in one of I. A halving
+# leaves a quarter, as it does at an edge of the plate.
+_LEFT_BY_GRADING = 0.2, 0.12
+
 # An edge is spared if the squared change of the error along it is less than this share of that
 # along another, unless the cell is this many times longer than wide.
 _ACROSS, _ASPECT = 0.3, 1000
+
+# The error of a thickness cell lies at one end if its centre is this share of the way there.
+_LEANING = 0.15
 
 
 @dataclass(frozen=True)
@@ -29,12 +36,14 @@ class Marks:
     Attributes:
         edges: If given, the only edges of each triangle to halve: (cells, 3).
         graded: Whether to cut cells near the places that may be singular, rather than halve them.
+        ends: The end of each thickness cell that holds its error: −1, 1, or 0 for neither.
     """
 
     in_plane: Array
     thickness: Array
     edges: Array | None = None
     graded: bool = False
+    ends: Array | int = 0
 
 
 def published_marks(meshes: Meshes, indicators: Shares, fraction: float) -> Marks:
@@ -60,17 +69,19 @@ def tuned_marks(
     shares = causes.shares
     in_plane, thickness = total(meshes.comm, shares.in_plane.sum()), shares.thickness.sum()
     aim = 0.8 * wanted * (in_plane + thickness)
-    step, levels = _STEP[meshes.dim]
-    plane_aim = max((1 - thickness_share) * aim, step * in_plane, 0.02 * thickness)
+    (step, levels), graded = _STEP[meshes.dim], task.options.degree > 1
+    left = _LEFT_BY_GRADING if graded else (0.25, 0.25)
+    plane_aim = max(aim - min(thickness_share * aim, thickness), step * in_plane, 0.02 * thickness)
     marks = _divisible(
         meshes,
-        _levels(meshes.comm, shares.in_plane, plane_aim, levels),
-        _levels(MPI.COMM_SELF, shares.thickness, thickness_share * plane_aim, 3),
+        _levels(meshes.comm, shares.in_plane, plane_aim, levels, left[0]),
+        _levels(MPI.COMM_SELF, shares.thickness, thickness_share * plane_aim, 3, left[1]),
     )
     return Marks(
         *marks,
         _edge_marks(meshes, marks[0] > 0, shares.in_plane, causes.along),
-        task.options.degree > 1,
+        graded,
+        np.sign(causes.lean).astype(int) * (np.abs(causes.lean) > _LEANING * shares.thickness),
     )
 
 
@@ -84,11 +95,11 @@ def _causes(task: Task, outcome: Outcome) -> tuple[Causes, float]:
     return sum(others, first), 1 / max(excess for _, excess in unmet)
 
 
-def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
+def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int, left: float) -> Array:
     """The fewest halvings, of the worst cells first, that should bring the errors' sum to `aim`.
 
-    A halving is taken to quarter a cell's squared error, as it does at an edge of the plate. The
-    errors are put in bins, so the choice needs no sort and does not depend on the ranks.
+    Each is taken to leave the share `left` of a cell's squared error. The errors are put in bins,
+    so the choice needs no sort and does not depend on the ranks.
     """
     worst, width, count = largest(comm, errors), 8, 256
     if worst == 0:
@@ -99,7 +110,7 @@ def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int) -> Array:
     sums = total(comm, np.bincount(bins, errors, count))
     ahead = np.arange(count)[:, None] - np.arange(count)
     levels = np.clip(np.ceil(ahead / (3.5 * width)), 0, most)
-    predicted = 0.25**levels @ sums
+    predicted = left**levels @ sums
     return levels[np.argmax(predicted <= max(aim, 1.1 * predicted[-1]))].astype(int)[bins]
 
 

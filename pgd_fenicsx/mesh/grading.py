@@ -41,16 +41,17 @@ def singularity(meshes: Meshes, sides: Array) -> Array:
     return (1 * on_outline + (xx * yy - xy**2 > 0.03 * (xx + yy) ** 2))[vertices]
 
 
-def graded_thickness(meshes: Meshes, cuts: Array) -> tuple[Array, Array]:
+def graded_thickness(meshes: Meshes, cuts: Array, ends: Array | int) -> tuple[Array, Array]:
     """The nodes of I after so many rounds of cuts in each cell, and the layer of each new cell.
 
     A cell at one face of its layer is cut near that face, and then only that part is cut again.
+    A cell that fills its layer is cut near its entry of `ends`: −1 for the bottom, 1 for the top.
     Other cells are halved.
     """
     z, layers = meshes.z, meshes.z_layers
     while cuts.any():
         faces = np.diff(layers, prepend=-1, append=-1) != 0
-        side = (1 * faces[:-1] - faces[1:])[cuts > 0]
+        side = (1 * faces[:-1] - faces[1:] - ends * (faces[:-1] & faces[1:]))[cuts > 0]
         marked = np.flatnonzero(cuts)
         share = 0.5 - side * (0.5 - NEAR)
         z = np.insert(z, marked + 1, z[marked] + share * (z[marked + 1] - z[marked]))
@@ -58,5 +59,5 @@ def graded_thickness(meshes: Meshes, cuts: Array) -> tuple[Array, Array]:
         cuts = cuts.copy()
         cuts[marked] = np.where(side < 0, 0, left)
         cuts = np.insert(cuts, marked + 1, np.where(side > 0, 0, left))
-        layers = np.insert(layers, marked + 1, layers[marked])
+        layers, ends = np.insert(layers, marked + 1, layers[marked]), 0
     return z, layers

@@ -19,12 +19,13 @@ def refine(
     edges: Array | None = None,
     *,
     singular_sides: Array | None = None,
+    ends: Array | int = 0,
 ) -> tuple[Meshes, Array]:
     """Halve each cell of ω and of I as many times as asked. ω is rebalanced, never gathered.
 
     With `edges`, of shape (cells, 3), only those edges of ω are halved instead. With
-    `singular_sides`, a mask of the labels of sides, cells are graded instead. Also returns, for
-    each new cell of ω, the global index of the cell that it came from.
+    `singular_sides`, a mask of the labels of sides, cells are graded instead; see `graded_thickness`
+    for `ends`. Also returns, for each new cell of ω, the global index of the cell it came from.
     """
     fine, levels, parents = meshes, in_plane.astype(np.int8), meshes.cell_numbers
     if edges is not None:
@@ -40,7 +41,7 @@ def refine(
     if fine is not meshes:
         require_conserved(meshes, fine)
     if singular_sides is not None:
-        z, z_layers = graded_thickness(meshes, thickness.astype(int))
+        z, z_layers = graded_thickness(meshes, thickness.astype(int), ends)
         return replace(fine, z=z, z_layers=z_layers), parents
     z, coarse = subdivided(meshes.z, 2 ** thickness.astype(int))
     return replace(fine, z=z, z_layers=meshes.z_layers[coarse]), parents

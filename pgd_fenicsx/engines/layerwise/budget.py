@@ -31,8 +31,8 @@ class Budget:
         layout = faces.layout.in_plane
         size, own = layout.global_size * faces.active.shape[1], slice(layout.owned)
         mixed = total(layout.comm, faces.active[own][faces.mixed[own]].sum())
-        cost = 25 * size + 0.6 * mixed**2 * (1 + mixed / 2e4)
-        return self._pays(cost, size) and 2000 * size + 16 * mixed**2 < self.memory
+        cost = 25 * size + 0.4 * mixed**2 * (1 + mixed / 5e3)
+        return self._pays(cost, size) and 2000 * size + 30 * mixed**2 < self.memory
 
     def allows_temperature(self, in_plane: Layout, depth: int, dim: int) -> bool:
         """Nested dissection of the plane leaves separators through the whole thickness."""

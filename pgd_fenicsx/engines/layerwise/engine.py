@@ -32,14 +32,14 @@ _BLOCK = 3_000_000
 # The steps that a flux is expected to take, until a solve has shown how many it does.
 _FIRST_STEPS = 20
 
-# A goal whose half-width is this many times its tolerance needs finer meshes in any case.
-_FAR = 1.5
+# A goal whose half-width is this many times its tolerance needs two more refinements.
+_FAR = 4
 
 # Thickness cells cost as much as triangles here, so they leave this share of the triangles' error.
 _THICKNESS_SHARE = 0.3
 
 # From this many waiting goals on, a second primal pair with so many more degrees repays its cost.
-_MANY_GOALS, _EXTRA_DEGREES = 20, 2
+_MANY_GOALS, _EXTRA_DEGREES = 14, 2
 
 # By the number of the goal, or None for the primal problem.
 _WarmStarts = dict[int | None, WarmStart]
@@ -118,7 +118,8 @@ class Layerwise(Engine):
         that a like gain would bring within theirs.
         """
         d, waiting = solver.d, self._waiting(task)
-        primal = Primal.of(d, outcome.pair, outcome.error)
+        sharper = self._sharper_primal(d, task.load) if len(waiting) >= _MANY_GOALS else None
+        primal = sharper or Primal.of(d, outcome.pair, outcome.error)
         count = max(4, len(waiting) // 6) if self._goals and self.may_refine else 0
         worst, others = waiting[:count], waiting[count:]
         before = [self._excess(task, number) for number in worst]
@@ -127,8 +128,6 @@ class Layerwise(Engine):
         if after.max(initial=0) > _FAR:
             left = np.median(after / before)
             others = [number for number in others if left * self._excess(task, number) <= 1]
-        elif len(others) >= _MANY_GOALS and after.min(initial=np.inf) > 1:
-            primal = self._sharper_primal(d, task.load) or primal
         self._solve_adjoints(solver, task, outcome, primal, others, warm)
 
     def _solve_adjoints(
