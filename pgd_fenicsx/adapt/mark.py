@@ -17,9 +17,12 @@ from pgd_fenicsx.parallel import largest, total
 # and the most halvings of one cell. Triangles multiply too fast to be halved twice on a guess.
 _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 
-# The share of its squared error that a graded cut leaves in a cell of ω, and in one of I. A halving
-# leaves a quarter, as it does at an edge of the plate.
-_LEFT_BY_GRADING = 0.2, 0.12
+# The share of a cell's squared error that a halving leaves, as it does at an edge of the plate.
+_QUARTER = 0.25
+
+# Where thickness cells are cheap, and where they cost as much as triangles: the share of the
+# plane's squared error that they may leave, and the share of their own that a cut leaves.
+_THICKNESS = {False: (0.1, _QUARTER), True: (0.3, 0.12)}
 
 # An edge is spared if the squared change of the error along it is less than this share of that
 # along another, unless the cell is this many times longer than wide.
@@ -59,23 +62,20 @@ def published_marks(meshes: Meshes, indicators: Shares, fraction: float) -> Mark
 
 
 def tuned_marks(
-    meshes: Meshes, task: Task, outcome: Outcome, thickness_share: float = 0.1
+    meshes: Meshes, task: Task, outcome: Outcome, *, costly_thickness: bool = False
 ) -> Marks:
-    """Aim at the tolerance, or at a large step towards it.
-
-    The thickness mesh is to leave `thickness_share` of the squared error that the plane's leaves.
-    """
+    """Aim at the tolerance, or at a large step towards it."""
+    thickness_share, left = _THICKNESS[costly_thickness]
     causes, wanted = _causes(task, outcome)
     shares = causes.shares
     in_plane, thickness = total(meshes.comm, shares.in_plane.sum()), shares.thickness.sum()
     aim = 0.8 * wanted * (in_plane + thickness)
     (step, levels), graded = _STEP[meshes.dim], task.options.degree > 1
-    left = _LEFT_BY_GRADING if graded else (0.25, 0.25)
     plane_aim = max(aim - min(thickness_share * aim, thickness), step * in_plane, 0.02 * thickness)
     marks = _divisible(
         meshes,
-        _levels(meshes.comm, shares.in_plane, plane_aim, levels, left[0]),
-        _levels(MPI.COMM_SELF, shares.thickness, thickness_share * plane_aim, 3, left[1]),
+        _levels(meshes.comm, shares.in_plane, plane_aim, levels, _QUARTER),
+        _levels(MPI.COMM_SELF, shares.thickness, thickness_share * plane_aim, 3, left),
     )
     return Marks(
         *marks,
@@ -108,10 +108,11 @@ def _levels(comm: MPI.Comm, errors: Array, aim: float, most: int, left: float) -
     depth = -np.log2(np.maximum(errors / worst, 2.0 ** (-count / width)))
     bins = np.minimum(width * depth + 0.37, count - 1).astype(int)
     sums = total(comm, np.bincount(bins, errors, count))
-    ahead = np.arange(count)[:, None] - np.arange(count)
-    levels = np.clip(np.ceil(ahead / (3.5 * width)), 0, most)
-    predicted = left**levels @ sums
-    return levels[np.argmax(predicted <= max(aim, 1.1 * predicted[-1]))].astype(int)[bins]
+    # A cell gets one halving if its bin comes before a threshold, and more the further ahead it is.
+    levels = np.clip(np.ceil(np.arange(1 - count, count) / (3.5 * width)), 0, most)
+    predicted = np.convolve(left**levels, sums, "valid")
+    threshold = np.argmax(predicted <= max(aim, 1.1 * predicted[-1]))
+    return levels[threshold - bins + count - 1].astype(int)
 
 
 def _edge_marks(meshes: Meshes, marked: Array, errors: Array, along: Array) -> Array | None:

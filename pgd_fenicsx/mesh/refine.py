@@ -24,8 +24,8 @@ def refine(
     """Halve each cell of ω and of I as many times as asked. ω is rebalanced, never gathered.
 
     With `edges`, of shape (cells, 3), only those edges of ω are halved instead. With
-    `singular_sides`, a mask of the labels of sides, cells are graded instead; see `graded_thickness`
-    for `ends`. Also returns, for each new cell of ω, the global index of the cell it came from.
+    `singular_sides`, a mask of the labels of sides, cells are graded instead, and those of I
+    towards their `ends`. Also returns the global index of the cell that each of ω's came from.
     """
     fine, levels, parents = meshes, in_plane.astype(np.int8), meshes.cell_numbers
     if edges is not None:

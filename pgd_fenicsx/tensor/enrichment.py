@@ -11,7 +11,7 @@ from pgd_fenicsx.tensor.family import EXACT, Family
 STARTS = 3
 
 # One factorisation stands in for every matrix that it preconditions to this condition number.
-_TOLERATED = 10.0
+_TOLERATED = 30.0
 
 # The fixed point goes on while a step multiplies the gain by this much, for this many steps.
 _PROGRESS, _STEPS = 2.0, 6

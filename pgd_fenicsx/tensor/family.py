@@ -73,7 +73,7 @@ class Factorisations:
         diagonals = operator.diagonals
         entries = total(operator.comm, diagonals.shape[1])
         self._capacity = int(np.clip(_KEPT_ENTRIES // entries, 2, _KEPT_COUNT))
-        sample = diagonals[:, :: max(1, diagonals.shape[1] // 3000) | 1]
+        sample = diagonals[:, :: max(1, diagonals.shape[1] // 600) | 1]
         flat = operator.flat[:, None]
         self._probes = np.hstack([sample * flat, sample * ~flat])
 

@@ -31,7 +31,7 @@ class Budget:
         layout = faces.layout.in_plane
         size, own = layout.global_size * faces.active.shape[1], slice(layout.owned)
         mixed = total(layout.comm, faces.active[own][faces.mixed[own]].sum())
-        cost = 25 * size + 0.4 * mixed**2 * (1 + mixed / 5e3)
+        cost = 40 * size + 20 * _OVERHEAD + 0.4 * mixed**2 * (1 + mixed / 5e3)
         return self._pays(cost, size) and 2000 * size + 30 * mixed**2 < self.memory
 
     def allows_temperature(self, in_plane: Layout, depth: int, dim: int) -> bool:

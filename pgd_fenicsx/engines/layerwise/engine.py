@@ -35,9 +35,6 @@ _FIRST_STEPS = 20
 # A goal whose half-width is this many times its tolerance needs two more refinements.
 _FAR = 4
 
-# Thickness cells cost as much as triangles here, so they leave this share of the triangles' error.
-_THICKNESS_SHARE = 0.3
-
 # From this many waiting goals on, a second primal pair with so many more degrees repays its cost.
 _MANY_GOALS, _EXTRA_DEGREES = 14, 2
 
@@ -163,7 +160,7 @@ class Layerwise(Engine):
         return solver.pair(solver.solve([goal.load], [Guess()], adjoint=True)[0])
 
     def marks(self, meshes: Meshes, task: Task, outcome: Outcome) -> Marks:
-        return tuned_marks(meshes, task, outcome, _THICKNESS_SHARE)
+        return tuned_marks(meshes, task, outcome, costly_thickness=True)
 
     def memory(self, meshes: Meshes) -> float:
         return _BYTES * _unknowns(meshes, max(degrees(self.options)))
