@@ -2,6 +2,10 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from numpy.linalg import LinAlgError
 
 
 class ProblemError(ValueError):
@@ -18,6 +22,19 @@ class ConvergenceWarning(UserWarning):
 
 class PrecisionError(SolverError):
     """A system is too ill-conditioned to be solved as accurately as the guarantee needs."""
+
+
+@contextmanager
+def advice_on_precision() -> Iterator[None]:
+    """Add the usual causes to the error of a solve that rounding has defeated."""
+    try:
+        yield
+    except (PrecisionError, LinAlgError) as error:
+        raise PrecisionError(
+            f"{str(error).rstrip('.')}. The usual cause is conductivities or cell sizes that are "
+            "more than about 1e10 times apart. Leave a void out by a footprint, and cap the "
+            "conductivity of an ideal conductor."
+        ) from error
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -10,7 +10,7 @@ from pgd_fenicsx.arrays import single_threaded
 from pgd_fenicsx.certificate.admissibility import require_admissible
 from pgd_fenicsx.data.levelling import levelled, levelled_goal
 from pgd_fenicsx.engines.choice import choose_engine
-from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, warn
+from pgd_fenicsx.errors import ConvergenceWarning, ProblemError, advice_on_precision, warn
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.model.diffusion import Diffusion
 from pgd_fenicsx.model.goals import Quantity, functional
@@ -49,7 +49,7 @@ def solve(
             raise ProblemError("rtol and atol are both zero. Make one of them positive.")
         named = _named_goals(goal, goals)
     require_same(meshes.comm, "The tolerances and the goals", rtol, atol, repr(list(named)))
-    with single_threaded(), History(meshes.comm, options) as history:
+    with single_threaded(), advice_on_precision(), History(meshes.comm, options) as history:
         load = levelled(problem._load, meshes, medium)
         functionals = tuple(
             levelled_goal(functional(each, meshes, medium, problem._load), load, meshes, medium)
@@ -94,7 +94,7 @@ def approximate(
         modes = whole_number("modes", modes, 0)
         flux_modes = modes + 1 if flux_modes is None else whole_number("flux_modes", flux_modes, 0)
     require_same(meshes.comm, "The numbers of modes", modes, flux_modes)
-    with single_threaded(), History(meshes.comm, options) as history:
+    with single_threaded(), advice_on_precision(), History(meshes.comm, options) as history:
         load = levelled(problem._load, meshes, medium)
         engine = choose_engine(meshes, medium, replace(options, max_refinements=0), history)
         require_room(meshes, engine)

@@ -160,6 +160,7 @@ def test_laminated_plate(run):
 
 @pytest.mark.serial
 @pytest.mark.skipif(sys.platform != "linux", reason="hides the drivers of Linux's EGL")
+@pytest.mark.slow
 def test_laminated_plate_on_two_ranks_without_opengl(tmp_path):
     hidden = {
         "VTK_DEFAULT_OPENGL_WINDOW": "vtkEGLRenderWindow",
@@ -247,6 +248,7 @@ def test_gmsh_plate(run):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_gmsh_plate_on_two_ranks(tmp_path):
     assert_gmsh_results(on_two_ranks("gmsh_plate", tmp_path), tmp_path)
 

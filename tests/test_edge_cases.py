@@ -165,3 +165,32 @@ def test_a_prescribed_flow_that_cancels_lies_in_its_interval():
     problem = pgd.Diffusion(plate, 1, boundary={pgd.Top(): flux, pgd.Bottom(): pgd.Dirichlet()})
     flow = pgd.approximate(problem, 1).bound(pgd.BoundaryFlux(pgd.Top()))
     assert 0 in flow and flow.half_width < 1e-13
+
+
+def block_on_a_base(conductivity, heat):
+    layers = [pgd.Layer("base", 0.1), pgd.Layer("block", 0.1, footprint="block")]
+    plate = pgd.draw_plate(layers, outline=(0, 0, 1, 1), regions={"block": (0.2, 0.2, 0.5, 0.5)})
+    boundary = {pgd.Top("block"): pgd.Neumann(heat), pgd.Bottom(): pgd.Robin(10)}
+    return pgd.Diffusion(
+        plate, {pgd.Volume(): 1, pgd.Volume(layer="block"): conductivity}, boundary=boundary
+    )
+
+
+@pytest.mark.parametrize("heat", [1e-100, 1e100])
+def test_the_bound_scales_with_extreme_loads(heat):
+    unit, scaled = (pgd.approximate(block_on_a_base(1, each), 50) for each in (1, heat))
+    assert scaled.error_bound / heat == pytest.approx(unit.error_bound, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("heat", [1e-170, 1e250])
+def test_an_energy_that_underflows_or_overflows_is_refused(heat):
+    with pytest.raises(pgd.SolverError, match="range of double precision"):
+        pgd.solve(block_on_a_base(1, heat))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("conductivity", [1e-20, 1e14])
+def test_a_contrast_beyond_double_precision_gets_advice(conductivity):
+    with pytest.raises(pgd.SolverError, match="footprint"):
+        pgd.solve(block_on_a_base(conductivity, 1))

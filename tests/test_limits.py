@@ -188,6 +188,7 @@ def test_kept_solutions_hold_no_communicators():
     assert int(*output_of("kept_solutions.py", 1, 120)) < 20
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_many_solves_leak_nothing(ranks):

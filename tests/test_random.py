@@ -196,6 +196,7 @@ def drop_robin(monkeypatch):
     monkeypatch.setattr(energy, "Sweep", VolumeOnly)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [break_equilibrium, drop_oscillation, drop_robin])
 def test_random_problems_catch_a_broken_bound(fault, monkeypatch):
     fault(monkeypatch)

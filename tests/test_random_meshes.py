@@ -109,6 +109,7 @@ def test_refined_plates_keep_their_exact_values(make, random):
     assert interval.half_width < 1e-4 * exact
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_same_on_several_ranks(ranks, monkeypatch):

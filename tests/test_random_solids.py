@@ -13,6 +13,8 @@ from plain import Plain
 from solids import random_solid
 
 import pgd_fenicsx as pgd
+from pgd_fenicsx.engines.layerwise import engine
+from pgd_fenicsx.engines.layerwise.budget import Budget
 
 # By dimension: the cells across each box and the degree of a fine and of a coarse plain solve.
 PLAIN = {2: ((8, 4), (3, 4)), 3: ((3, 2), (1, 2))}
@@ -31,6 +33,15 @@ def rough(random, problem, goals):
         warnings.filterwarnings("ignore", ".*(max_refinements|give atol)", pgd.ConvergenceWarning)
         solution = pgd.solve(problem, rtol=1e-3, atol=1e-9, goals=goals, options=options)
     return solution, degree, solution.goals
+
+
+def vary_the_engine(random, patch):
+    """Draw the choices that the engine otherwise makes by a problem's size and its goals."""
+    for system in ("flux", "temperature"):
+        allowed = random.random() < 0.5
+        patch.setattr(Budget, f"allows_{system}", lambda *_, allowed=allowed: allowed)
+    if random.random() < 0.4:
+        patch.setattr(engine, "_MANY_GOALS", 1)
 
 
 def check_energy(case, solution, degree, plain):
@@ -56,7 +67,7 @@ def check_goal(interval, description, fine, coarse):
 
 
 @pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + EXAMPLES))
-def test_bounds_hold_and_fall_to_the_tolerance(seed):
+def test_bounds_hold_and_fall_to_the_tolerance(seed, monkeypatch):
     random = np.random.default_rng(seed)
     case = random_solid(random)
     problem, (fine, coarse) = case.problem(), (Plain(case, *size) for size in PLAIN[case.d])
@@ -65,7 +76,9 @@ def test_bounds_hold_and_fall_to_the_tolerance(seed):
         goal, *description = case.goal(random)
         if has_finite_adjoint(case, fine, description[-1]):
             drawn[str(len(drawn))] = goal, description
-    solution, degree, intervals = rough(random, problem, {n: g for n, (g, _) in drawn.items()})
+    with monkeypatch.context() as patch:
+        vary_the_engine(np.random.default_rng([seed, 1]), patch)
+        solution, degree, intervals = rough(random, problem, {n: g for n, (g, _) in drawn.items()})
     check_energy(case, solution, degree, fine)
     for name, interval in intervals.items():
         check_goal(interval, drawn[name][1], fine, coarse)

@@ -130,4 +130,5 @@ class History:
         self.steps[-1] = replace(self.steps[-1], certified=True)
         if self._comm.rank == 0 and logger.isEnabledFor(logging.INFO):
             self._clear()
-            logger.info("%s", self.steps[-1])
+            widest = f"; the widest of {len(outcome.goals)} goals is ± {outcome.errors.max():.3g}"
+            logger.info("%s%s", self.steps[-1], widest if len(outcome.goals) > 1 else "")

@@ -69,6 +69,11 @@ class GoalOutcome:
         """The same on finer meshes, where the interval still holds."""
         return replace(self, causes=None)
 
+    def no_wider_than(self, earlier: "GoalOutcome") -> "GoalOutcome":
+        """The same, with the interval from earlier meshes if that is the narrower."""
+        intervals = self.interval, earlier.interval
+        return replace(self, interval=min(intervals, key=lambda interval: interval.half_width))
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -9,7 +9,7 @@ from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.certificate.coefficients import StandInError
 from pgd_fenicsx.certificate.oscillation import error_mass, oscillation, pairing_error
 from pgd_fenicsx.certificate.pair import Pair, data_degree
-from pgd_fenicsx.certificate.rounding import ROUNDING, magnitude
+from pgd_fenicsx.certificate.rounding import ROUNDING, magnitude, require_in_range
 from pgd_fenicsx.data.problem import BOUNDARY
 from pgd_fenicsx.forms.discretisation import Discretisation
 from pgd_fenicsx.forms.loads import work
@@ -76,7 +76,9 @@ class ErrorSums:
             terms.append((rise, excess * (rise**2 / more)))
         data = float(sum(size for size, _ in terms))
         shares = sum((term * (data / size) for size, term in terms if size), Shares.zero(meshes))
-        rounding = ROUNDING * (cre + norm + magnitude(d, self._pair))
+        gross = cre + norm + magnitude(d, self._pair)
+        require_in_range(d, self._pair, gross + data)
+        rounding = ROUNDING * gross
         return ErrorBound(cre, data, rounding, norm, drift.sum(meshes), shares, drift)
 
 

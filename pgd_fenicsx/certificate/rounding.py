@@ -4,12 +4,31 @@ import numpy as np
 
 from pgd_fenicsx.arrays import EPS, Array
 from pgd_fenicsx.certificate.pair import Pair
+from pgd_fenicsx.errors import SolverError
 from pgd_fenicsx.forms.discretisation import Discretisation
-from pgd_fenicsx.parallel import total
+from pgd_fenicsx.parallel import anywhere, total
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 # Units of rounding allowed for on every term that is summed, before any cancellation.
 ROUNDING = 64 * EPS
+
+# Norms between these have squares that neither underflow nor overflow, even if 16 digits cancel.
+_SMALLEST, _LARGEST = 1e-135, 1e135
+
+
+def require_in_range(d: Discretisation, pair: Pair, size: float) -> None:
+    """Refuse a pair whose size is lost when it is squared: an underflow would pass for no error."""
+    tensors = pair.lifting, pair.modes, pair.along, pair.across, pair.flux_modes
+    if _SMALLEST < size < _LARGEST:
+        return
+    products = [(t.in_plane, t.thickness) for t in tensors]
+    for data in (*pair.load.heat.values(), *pair.load.flux):
+        products += [(x.coefficients, z.coefficients) for x, z in data]
+    if anywhere(d.comm, any(x.any() and z.any() for x, z in products)):
+        raise SolverError(
+            "The solution's energy is beyond the range of double precision. State the problem in "
+            "units that bring its loads nearer to 1."
+        )
 
 
 def magnitude(d: Discretisation, pair: Pair) -> float:

@@ -5,10 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import click
-from numpy.linalg import LinAlgError
 
 from pgd_fenicsx.cli.terminal import complain, plain_warnings, silent_on_other_ranks
 from pgd_fenicsx.errors import ProblemError, SolverError
@@ -122,11 +119,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         complain("error", f"{error.filename or 'cannot write'}: {error.strerror or error}.")
     except (SolverError, MemoryError) as error:
         complain("error", f"the solve failed: {str(error) or 'there is too little memory.'}")
-        return NOT_MET
-    except LinAlgError as error:
-        if MPI.COMM_WORLD.size > 1:
-            raise  # It may have reached this rank alone.
-        complain("error", f"the solve failed: {error}. Are the conductivities too far apart?")
         return NOT_MET
     except click.Abort:
         complain("error", "interrupted.")

@@ -115,8 +115,9 @@ class Layerwise(Engine):
         that a like gain would bring within theirs.
         """
         d, waiting = solver.d, self._waiting(task)
-        sharper = self._sharper_primal(d, task.load) if len(waiting) >= _MANY_GOALS else None
-        primal = sharper or Primal.of(d, outcome.pair, outcome.error)
+        primal = Primal.of(d, outcome.pair, outcome.error)
+        if len(waiting) >= _MANY_GOALS and (sharper := self._sharper_primal(d, task.load)):
+            primal = min(primal, sharper, key=lambda each: each.error.bound)
         count = max(4, len(waiting) // 6) if self._goals and self.may_refine else 0
         worst, others = waiting[:count], waiting[count:]
         before = [self._excess(task, number) for number in worst]
@@ -146,7 +147,8 @@ class Layerwise(Engine):
             found = solver.solve([task.goals[i].load for i in own], guesses, adjoint=True)
             for i, full in zip(own, found, strict=True):
                 goal, pair = task.goals[i], solver.pair(full)
-                self._goals[i] = goal_outcome(d, outcome, primal, goal, pair, directions=refining)
+                new = goal_outcome(d, outcome, primal, goal, pair, directions=refining)
+                self._goals[i] = new.no_wider_than(self._goals.get(i, new))
                 if refining and self._excess(task, i) > 1 and len(self._warm) <= 4 * room:
                     self._warm[i] = WarmStart.of(solver, full)
 
