@@ -37,11 +37,14 @@ def test_any_choice_of_edges_gives_a_conforming_mesh_with_its_labels():
             assert labelled.sizes(zone)[entries].sum() == pytest.approx(size, rel=1e-13)
 
 
-def test_stretched_cells_resolve_an_edge_with_far_fewer(monkeypatch):
+def test_stretched_and_graded_cells_resolve_an_edge_with_far_fewer(monkeypatch):
     stretched = pgd.solve(cases.laminated(), rtol=0.004)
     error = homogeneous_error(stretched, cases.LAMINATED[1], top_flux=1)
     assert error <= stretched.error_bound
     monkeypatch.setattr(mark, "_ACROSS", 0)
+    graded = pgd.solve(cases.laminated(), rtol=0.004)
+    assert 2 * stretched.plate.cells[0] < graded.plate.cells[0]
+    monkeypatch.setattr("pgd_fenicsx.mesh.bisection.NEAR", 0.5)
     assert 3 * stretched.plate.cells[0] < pgd.solve(cases.laminated(), rtol=0.004).plate.cells[0]
 
 

@@ -20,9 +20,8 @@ _STEP = {2: (0.1, 2), 3: (0.35, 1)}
 # The share of a cell's squared error that a halving leaves, as it does at an edge of the plate.
 _QUARTER = 0.25
 
-# Where thickness cells are cheap, and where they cost as much as triangles: the share of the
-# plane's squared error that they may leave, and the share of their own that a cut leaves.
-_THICKNESS = {False: (0.1, _QUARTER), True: (0.3, 0.12)}
+# The same for a graded cut of a thickness cell. It is counted on only where those cells are costly.
+_GRADED = 0.12
 
 # An edge is spared if the squared change of the error along it is less than this share of that
 # along another, unless the cell is this many times longer than wide.
@@ -65,7 +64,10 @@ def tuned_marks(
     meshes: Meshes, task: Task, outcome: Outcome, *, costly_thickness: bool = False
 ) -> Marks:
     """Aim at the tolerance, or at a large step towards it."""
-    thickness_share, left = _THICKNESS[costly_thickness]
+    # The share of the error that the thickness mesh may leave. Its error is mostly the flux's, and
+    # so makes the energy bound less sharp.
+    thickness_share = (0.3 if task.goals else 0.2) if costly_thickness else 0.1
+    left = _GRADED if costly_thickness else _QUARTER
     causes, wanted = _causes(task, outcome)
     shares = causes.shares
     in_plane, thickness = total(meshes.comm, shares.in_plane.sum()), shares.thickness.sum()
