@@ -51,6 +51,7 @@ class Layerwise(Engine):
         self._parents = np.zeros(0, dtype=int)
         self._goals: dict[int, GoalOutcome] = {}
         self._flux_steps, self._doing = _FIRST_STEPS, "solving"
+        self._sharpens = False
 
     def refined(self, parents: Array) -> None:
         self._parents = parents
@@ -116,7 +117,9 @@ class Layerwise(Engine):
         """
         d, waiting = solver.d, self._waiting(task)
         primal = Primal.of(d, outcome.pair, outcome.error)
-        if len(waiting) >= _MANY_GOALS and (sharper := self._sharper_primal(d, task.load)):
+        # Once used it stays, since the meshes are then refined for the intervals that it gives.
+        self._sharpens = self._sharpens or len(waiting) >= _MANY_GOALS
+        if self._sharpens and (sharper := self._sharper_primal(d, task.load)):
             primal = min(primal, sharper, key=lambda each: each.error.bound)
         count = max(4, len(waiting) // 6) if self._goals and self.may_refine else 0
         worst, others = waiting[:count], waiting[count:]
