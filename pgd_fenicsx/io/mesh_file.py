@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from pgd_fenicsx.errors import ProblemError, warn
+from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.io.files import PathLike, shared_path
 from pgd_fenicsx.io.readers.formats import read_contents, with_facet_tags
 from pgd_fenicsx.io.readers.plane import MarkedMesh, marked_mesh
-from pgd_fenicsx.mesh.plane import Plane
+from pgd_fenicsx.mesh.intake import from_first_rank
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.options import real_number
 from pgd_fenicsx.parallel import collective, lasting, together
@@ -49,12 +49,8 @@ def read_plate(
             whole, notes = _read(source, None if facet_tags is None else tags)
             arrays = [whole.x * float(scale), whole.cells, whole.regions.values, whole.sides.values]
             groups = whole.regions.groups, whole.sides.groups
-    empty, (regions, sides), notes = comm.bcast(([array[:0] for array in arrays], groups, notes))
-    for note in notes:
-        warn(note)
-    x, cells, *marks = arrays or empty
-    plane = Plane(comm, cells, x)
-    cell_marks, facet_marks = plane.follow(*marks)
+    regions, sides = comm.bcast(groups)
+    plane, (cell_marks, facet_marks) = from_first_rank(comm, arrays, notes)
     return Plate._from_groups(
         plane,
         layers,

@@ -155,3 +155,19 @@ def _as_simplices(corners: Array, vertices: Array) -> tuple[Array, Array, Array]
     cut, cells = outside.astype(int), np.repeat(cells, 2)
     halves = corners[cells[:, None], _HALVES[cut].reshape(-1, 3)]
     return halves, cells, _FACETS_OF_HALVES[cut].reshape(-1, 3)
+
+
+def from_first_rank(
+    comm: MPI.Comm, arrays: list[Array], notes: list[str]
+) -> tuple[Plane, list[Array]]:
+    """Share out a mesh that rank 0 holds, and give its notes as warnings on every rank.
+
+    `arrays` are the nodes, the cells, and any arrays with a row for each cell. Those are returned
+    for the plane's owned cells. The other ranks' arguments are ignored.
+    """
+    empty, notes = comm.bcast(([array[:0] for array in arrays], notes))
+    for note in notes:
+        warn(note)
+    x, cells, *columns = empty if comm.rank else arrays
+    plane = Plane(comm, cells, x)
+    return plane, plane.follow(*columns)

@@ -6,8 +6,8 @@ from typing import Any
 from mpi4py import MPI
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.errors import ProblemError, warn
-from pgd_fenicsx.mesh.plane import Plane
+from pgd_fenicsx.errors import ProblemError
+from pgd_fenicsx.mesh.intake import from_first_rank
 from pgd_fenicsx.model.plate import Layer, Plate
 from pgd_fenicsx.model.values import Geometry
 from pgd_fenicsx.parallel import collective, lasting, require_same, together
@@ -49,12 +49,7 @@ def draw_plate(
     with together(comm):
         whole = sketch.draw() if comm.rank == 0 else None
     arrays = [whole.x, whole.cells, whole.regions, whole.sides] if whole else []
-    empty, notes = comm.bcast(whole and ([array[:0] for array in arrays], whole.notes))
-    for note in notes:
-        warn(note)
-    x, cells, *groups = arrays or empty
-    plane = Plane(comm, cells, x)
-    in_regions, on_sides = plane.follow(*groups)
+    plane, (in_regions, on_sides) = from_first_rank(comm, arrays, whole.notes if whole else [])
     return Plate._from_groups(
         plane,
         layers,
