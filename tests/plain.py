@@ -69,8 +69,11 @@ class Plain:
         self._numbers = np.full(degree * cells + degree, -1)
         self._nodes, self._numbers[tuple(nodes.T)] = nodes, np.arange(len(nodes))
         t, x = np.linspace(0, 1, pitch), self._mesh.geometry.x
+        # In 2D the contrasts are higher, and so the corners are more singular.
+        for _ in range(2 if d == 2 else 1):
+            t = t**2 * (3 - 2 * t)
         for axis, edges in enumerate(case.edges):
-            places = edges[:-1, None] + np.outer(np.diff(edges), t**2 * (3 - 2 * t))
+            places = edges[:-1, None] + np.outer(np.diff(edges), t)
             x[:, axis] = places.ravel()[np.rint(x[:, axis]).astype(int)]
         self._x = self._space.tabulate_dof_coordinates()[:, :d]
 

@@ -17,7 +17,7 @@ from pgd_fenicsx.engines.layerwise import engine
 from pgd_fenicsx.engines.layerwise.budget import Budget
 
 # By dimension: the cells across each box and the degree of a fine and of a coarse plain solve.
-PLAIN = {2: ((8, 4), (3, 4)), 3: ((3, 2), (1, 2))}
+PLAIN = {2: ((10, 4), (3, 4)), 3: ((3, 2), (1, 2))}
 
 
 def rough(random, problem, goals):
@@ -66,7 +66,9 @@ def check_goal(interval, description, fine, coarse):
     assert interval.lower - margin <= value <= interval.upper + margin
 
 
-@pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + EXAMPLES))
+# Seed 65 is a floating body on one cell, 141 has an adjoint with no flux but zero, and 648 has a
+# very singular corner.
+@pytest.mark.parametrize("seed", sorted({*range(FIRST_SEED, FIRST_SEED + EXAMPLES), 65, 141, 648}))
 def test_bounds_hold_and_fall_to_the_tolerance(seed, monkeypatch):
     random = np.random.default_rng(seed)
     case = random_solid(random)

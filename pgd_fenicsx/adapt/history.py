@@ -131,4 +131,4 @@ class History:
         if self._comm.rank == 0 and logger.isEnabledFor(logging.INFO):
             self._clear()
             widest = f"; the widest of {len(outcome.goals)} goals is ± {outcome.errors.max():.3g}"
-            logger.info("%s%s", self.steps[-1], widest if len(outcome.goals) > 1 else "")
+            logger.info("%s" + (widest if len(outcome.goals) > 1 else ""), self.steps[-1])

@@ -12,6 +12,9 @@ import numpy as np
 from pgd_fenicsx.arrays import Array
 from pgd_fenicsx.parallel import Layout, total
 
+# A load is left as it is once a step promises this share of its gain, or would be this long.
+_NOISE, _LONGEST = 1e-16, 1e6
+
 
 class TensorLayout:
     """How blocks of tensors are shared between the ranks."""
@@ -64,14 +67,16 @@ def conjugate_gradients(
 ) -> Iterator[Iterate]:
     """The iterates from zero; the caller decides when to stop. The preconditioner may vary."""
     residual, solution, gain = load.copy(), np.zeros_like(load), np.zeros(len(load))
-    direction, image, curvature = solution, solution, gain
+    direction, image, curvature, live = solution, solution, gain, np.ones(len(load), dtype=bool)
     for step in range(steps):
         guess = precondition(residual)
         if step:
             guess -= _ratio(dot(guess, image), curvature) * direction
         direction, image = guess, apply(guess)
         curvature, promise = dot(direction, image), dot(direction, residual)
-        length = _ratio(promise, curvature)
+        # On a body with no outlet, rounding leaves a residual that pushes along the constant.
+        live &= (promise > _NOISE * gain) & (promise < _LONGEST * curvature)
+        length = _ratio(promise * live, curvature)
         solution += length * direction
         residual -= length * image
         gain = gain + length.ravel() * promise

@@ -25,7 +25,7 @@ from pgd_fenicsx.forms.operators import Channel
 from pgd_fenicsx.forms.sweep import Field, sampled
 from pgd_fenicsx.mesh.meshes import Zone
 from pgd_fenicsx.parallel import total
-from pgd_fenicsx.tensor.krylov import conjugate_gradients
+from pgd_fenicsx.tensor.krylov import Iterate, conjugate_gradients
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 # The repair of an inexact solve may add this share of η².
@@ -139,34 +139,44 @@ class FluxSolver:
 
     def _joined(self, loads: Array, jumps: Array) -> tuple[Array, Array]:
         """The best fluxes for these loads whose flows cancel these jumps, and their gain."""
-        cells, faces, system = self._cells, self._faces, self._system
+        cells, faces = self._cells, self._faces
         local = cells.solve(loads)
         noise = 1e-24 * total(self._d.comm, np.einsum("lcim,lcim->l", local, loads))
         target = (faces.summed(cells.flows(local)) + jumps) * faces.active
+        gross = self._squares(local)
         del local
-        factorised = isinstance(self._inverse, ModalFactorisation)
-        steps = conjugate_gradients(
-            system.apply, self._inverse.solve, faces.layout.dot, target, _MOST_STEPS
-        )
-        for step in steps:
-            self._on_step()
-            allowed = _REPAIR * step.gain + noise
-            self.steps += not factorised
-            if factorised or (self._amplification * step.last_gain <= allowed).all():
-                harm = cells.energy(self._repair(step.residual))
-                if (harm <= allowed).all() or (step.last_gain <= 1e-20 * step.gain).all():
-                    break
-                worst = np.argmax(harm / allowed)
-                self._amplification = (
-                    1.5 * harm[worst] / max(step.last_gain[worst], 1e-20 * step.gain[worst])
-                )
+        step = self._potentials(target, noise)
         flux = cells.solve(loads, step.solution.take(faces.index, axis=1))
         left = faces.summed(cells.flows(flux)) + jumps - faces.transfer * step.solution
-        before = total(self._d.comm, [np.vdot(each, each) for each in flux])
+        gross += self._squares(flux)
         flux += self._repair(left)
         # Where no flux but zero is admissible, what is left is rounding and balances nothing.
-        flux[total(self._d.comm, [np.vdot(each, each) for each in flux]) < 1e-24 * before] = 0
+        flux[self._squares(flux) < 1e-24 * gross] = 0
         return flux, step.gain + noise
+
+    def _squares(self, block: Array) -> Array:
+        return total(self._d.comm, [np.vdot(each, each) for each in block])
+
+    def _potentials(self, jumps: Array, noise: Array) -> Iterate:
+        """Iterate until the repair of the remaining jumps would add little to η².
+
+        The repair is costly, so it is tried only when the last gain, times the ratio of harm to
+        gain at the last try, is small enough.
+        """
+        factorised = isinstance(self._inverse, ModalFactorisation)
+        for step in conjugate_gradients(
+            self._system.apply, self._inverse.solve, self._faces.layout.dot, jumps, _MOST_STEPS
+        ):
+            self._on_step()
+            self.steps += not factorised
+            allowed = _REPAIR * step.gain + noise
+            if factorised or (self._amplification * step.last_gain <= allowed).all():
+                harm = self._cells.energy(self._repair(step.residual))
+                unsettled = (harm > allowed) & (step.last_gain > 1e-20 * step.gain)
+                if not unsettled.any():
+                    break
+                self._amplification = 1.5 * (harm[unsettled] / step.last_gain[unsettled]).max()
+        return step
 
     def as_tensor(self, flux: Array) -> LowRank:
         """One flux of a block, with a term for each node of ψ."""
