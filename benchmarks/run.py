@@ -4,7 +4,7 @@ Every run has its own process and one thread. For every solver the clock starts 
 done, the forms compiled by a tiny warm-up in that process, and the problem's description at hand,
 with its in-plane mesh or grid. It stops at the answer. So our time includes stating the problem,
 all refinement and the bound, and a peer's includes extruding its 3D mesh but not choosing it. A run
-under two seconds counts as the best of three. Peak memory is the maximum resident set of the whole
+under two seconds counts as the best of five. Peak memory is the maximum resident set of the whole
 process, summed over ranks. True errors are computed after both are read.
 
 Runs that are known to lose are left out: GAMG and MUMPS on the large meshes, ICC in `plies` where

@@ -74,4 +74,12 @@ COMPONENTS = [
     Setup(Graded(5e-5, 6e-5, 2.6), 1, "icc"),
 ]
 
-VIAS = [COMPONENTS]
+# The error here lies at the edges of the via fields, and a gentler grading serves them better.
+VIAS = [
+    [
+        Setup(Graded(4e-4, growth=2), 1, "icc"),
+        Setup(Graded(1.5e-4, growth=2.3), 1, "icc"),
+        Setup(Graded(1e-4, growth=2), 1, "icc"),
+    ],
+    [Setup(Graded(), 2, "icc"), Setup(Graded(6e-4, growth=8), 2, "icc")],
+]

@@ -31,7 +31,7 @@ STACKS = {
 TINY = {"n": 4, "count": 4, "sites": 2, "goals": 2}
 
 # Short runs are noisy, so the best of several counts.
-REPEATS, SHORT = 3, 2.0
+REPEATS, SHORT = 5, 2.0
 
 
 def measured(
