@@ -25,7 +25,7 @@ from pgd_fenicsx.tensor.expansion import Expansion
 _ROUGH, _FINE, _EXPECTED = 0.15, 0.02, 0.45
 
 # Once the tolerance is met, the flux modes go on until this share, which keeps the bound sharp.
-_SHARP = 0.15
+_SHARP = 0.04
 
 # If finer meshes have not helped, the modes may have stalled rather than run out. At high contrast
 # many poor ones can come before a good one, so this many more are tried, in turn.
