@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_unique_domain
 
 from pgd_fenicsx.arrays import Array
+from pgd_fenicsx.data.formulas import expanded
 from pgd_fenicsx.errors import ProblemError
 from pgd_fenicsx.mesh.meshes import Meshes
 from pgd_fenicsx.model.tracing import pairwise_sum, trace
@@ -150,7 +151,7 @@ class Translator:
         symbols, last = self._symbols, self._meshes.dim - 1
         argument = f"the point x, of length {last + 1}, whose last component is the height"
         result = self._call(function, symbols.point, argument)
-        if symbols.height not in set(traverse_unique_terminals(result)):
+        if not _depends_on(result, symbols.height):
             return result
         try:
             self._call(function, symbols.plane, argument)
@@ -221,6 +222,14 @@ class Translator:
             f"{self._name} uses the coordinates of another mesh. Use those of the plate's mesh, "
             f"or a callable of the point x, in which x[{dim - 1}] is the height."
         )
+
+
+def _depends_on(expression: Any, symbol: Any) -> bool:
+    """Before 2025, UFL keeps a whole vector under an index, until the indices are expanded."""
+    return symbol in set(traverse_unique_terminals(expression)) and any(
+        symbol in set(traverse_unique_terminals(expanded(expression[i] if i else expression)))
+        for i in np.ndindex(expression.ufl_shape)
+    )
 
 
 def _as_ufl(result: Any) -> Any:
