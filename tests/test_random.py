@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from draws import EXAMPLES, FIRST_SEED, pick, skip_the_check
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 from manufactured import Manufactured, full_tensor
 from stacks import Stack
@@ -145,6 +145,7 @@ def overlap(intervals):
 
 @examples(0.4)
 @given(generators)
+@example(np.random.default_rng(245))  # an adjoint flux that is what is left of far larger steps
 def test_intervals_from_different_options_overlap(random):
     case = stack(random)
     problem, goal = case.problem(), some_goal(random, case)
@@ -154,6 +155,7 @@ def test_intervals_from_different_options_overlap(random):
 
 @examples(0.3)
 @given(generators)
+@example(np.random.default_rng(2**26))  # so many flux modes that their update has null directions
 def test_results_follow_units_level_rotation_numbering_and_ranks(random):
     """With every thickness function that there is, the solution depends on the spaces alone."""
     case = stack(random)

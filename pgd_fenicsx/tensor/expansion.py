@@ -17,6 +17,10 @@ _DEPENDENT = 1e-9
 # A gain below this share of all gains so far is rounding.
 _NOISE = 1e-28
 
+# Along a null direction, the solver's shift of the diagonal is all that resists a step, and the
+# computed curvature is rounding: up to this share of the shift's. Following it makes the modes grow.
+_NULL = 0.03
+
 
 @dataclass(frozen=True)
 class Seed:
@@ -251,7 +255,7 @@ class Expansion:
             direction = step + promise / previous * direction
             image = self._apply(blocks, direction)
             curvature = float(np.vdot(direction, image))
-            if curvature < 1e-4 * promise:  # a null direction: only rounding pushes along it
+            if curvature < _NULL * promise:
                 break
             length = promise / curvature
             change += length * direction

@@ -105,6 +105,9 @@ class FluxSolver:
         if not self.columns.exact:
             for index, problem in enumerate(problems):
                 modes[index], squares[index] = self._improved(problem, modes[index])
+            # The steps may cancel, and leave the rounding of terms far larger than their sum.
+            left = faces.summed(self._cells.flows(modes)) + jumps
+            modes += self._repair(left * (faces.transfer == 0))
         return modes, squares
 
     def _block(self, tensors: Sequence[LowRank]) -> Array:
