@@ -146,6 +146,8 @@ def overlap(intervals):
 @examples(0.4)
 @given(generators)
 @example(np.random.default_rng(245))  # an adjoint flux that is what is left of far larger steps
+@example(np.random.default_rng(496801))  # a flux that is zero but for rounding
+@example(np.random.default_rng(438))  # divergence-free modes at a contrast of 10,000
 def test_intervals_from_different_options_overlap(random):
     case = stack(random)
     problem, goal = case.problem(), some_goal(random, case)

@@ -122,7 +122,8 @@ def _best_in_plane(expansion: Expansion, family: Family, s: Array) -> Array:
     for _ in range(20):
         image = operator.apply(weights, direction)
         curvature = total(operator.comm, direction @ image)
-        if not (promise > 0 and curvature > 0):
+        # A direction that needs a huge step is rounding, which would lead out of the space.
+        if not curvature > 1e-6 * promise > 0:
             break
         length = promise / curvature
         r += length * direction

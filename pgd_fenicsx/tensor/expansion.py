@@ -18,7 +18,7 @@ _DEPENDENT = 1e-9
 _NOISE = 1e-28
 
 # Along a null direction, the solver's shift of the diagonal is all that resists a step, and the
-# computed curvature is rounding: up to this share of the shift's. Following it makes the modes grow.
+# computed curvature is rounding: up to this share of that. Following it makes the modes grow.
 _NULL = 0.03
 
 

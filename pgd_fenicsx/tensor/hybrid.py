@@ -166,6 +166,7 @@ class Hybrid:
             return self.constraints.join(self._cells(r)).ravel()
         x, comm = self._cells(r), self.operator.comm
         size = start = largest(comm, x)
+        retries = 2
         # What cancels leaves rounding outside the kernel, so the last step must cancel little.
         while size > _NOTHING * start:
             x = x @ self._projector
@@ -177,7 +178,10 @@ class Hybrid:
                 x = self._cells(solver().balance(x))
             size, before = largest(comm, x), size
             if size >= before / 10:
-                return x.ravel()
+                # Closing large jumps at high contrast does the same, within each cell's solve.
+                if not retries or largest(comm, x - x @ self._projector) <= _ACCEPTED * size:
+                    return x.ravel()
+                retries -= 1
         return np.zeros(len(r))
 
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from pgd_fenicsx.arrays import Array
-from pgd_fenicsx.parallel import total
+from pgd_fenicsx.parallel import largest, total
 from pgd_fenicsx.tensor.lowrank import LowRank
 
 
@@ -47,16 +47,15 @@ def compressed(
     """
     weighted = tensor * np.sqrt(diagonal[0])[:, None]
     gram = total(comm, weighted.T @ weighted)
-    found = []
+    found, rounding = [], 1e-15 * largest(comm, tensor)
     for space in (space for space in subspaces if len(space.basis)):
         scale = np.sqrt(space.basis**2 @ diagonal[1])[:, None]
         dual = space.dual * scale
         sizes, rotation = np.linalg.eigh(dual @ gram @ dual.T)
         if not space.optional:
-            sizes, rotation = (
-                np.where(np.diag(dual @ gram @ dual.T) != 0, np.inf, 0),
-                np.eye(len(dual)),
-            )
+            # A mode of mere rounding would not be admissible if it were all that is kept.
+            peaks = np.array([largest(comm, tensor @ row) for row in space.dual])
+            sizes, rotation = np.where(peaks > rounding, np.inf, 0), np.eye(len(dual))
         if (dual @ gram).any():
             found.append((np.abs(sizes), rotation.T @ dual, rotation.T @ (space.basis / scale)))
     if not found:

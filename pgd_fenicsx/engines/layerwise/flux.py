@@ -107,7 +107,7 @@ class FluxSolver:
                 modes[index], squares[index] = self._improved(problem, modes[index])
             # The steps may cancel, and leave the rounding of terms far larger than their sum.
             left = faces.summed(self._cells.flows(modes)) + jumps
-            modes += self._repair(left * (faces.transfer == 0))
+            self._remove_jumps(modes, left * (faces.transfer == 0))
         return modes, squares
 
     def _block(self, tensors: Sequence[LowRank]) -> Array:
@@ -151,11 +151,15 @@ class FluxSolver:
         step = self._potentials(target, noise)
         flux = cells.solve(loads, step.solution.take(faces.index, axis=1))
         left = faces.summed(cells.flows(flux)) + jumps - faces.transfer * step.solution
-        gross += self._squares(flux)
-        flux += self._repair(left)
+        self._remove_jumps(flux, left, gross)
+        return flux, step.gain + noise
+
+    def _remove_jumps(self, flux: Array, jumps: Array, gross: Array | float = 0.0) -> None:
+        """Repair a block in place; `gross` has the squares of terms that have cancelled in it."""
+        gross = gross + self._squares(flux)
+        flux += self._repair(jumps)
         # Where no flux but zero is admissible, what is left is rounding and balances nothing.
         flux[self._squares(flux) < 1e-24 * gross] = 0
-        return flux, step.gain + noise
 
     def _squares(self, block: Array) -> Array:
         return total(self._d.comm, [np.vdot(each, each) for each in block])
