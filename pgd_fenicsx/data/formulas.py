@@ -94,6 +94,7 @@ def _restored(steps: list[tuple], name: str) -> Formula:
     return Formula(nodes[-1], name)
 
 
-def expanded(expression: Any) -> Any:
-    """The same expression, with its derivatives taken and its tensors written out as scalars."""
-    return expand_indices(remove_complex_nodes(expand_derivatives(expression)))
+def expanded(expression: Any, index: tuple[int, ...] = ()) -> Any:
+    """A scalar, or one entry of a tensor, with its derivatives taken and its indices expanded."""
+    scalar = expression[index] if index else expression
+    return expand_indices(remove_complex_nodes(expand_derivatives(scalar)))

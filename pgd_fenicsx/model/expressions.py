@@ -225,10 +225,13 @@ class Translator:
 
 
 def _depends_on(expression: Any, symbol: Any) -> bool:
-    """Before 2025, UFL keeps a whole vector under an index, until the indices are expanded."""
+    """Whether the value of an expression depends on a symbol.
+
+    The UFL of dolfinx 0.9 keeps a whole vector under an index, until the indices are expanded.
+    """
     return symbol in set(traverse_unique_terminals(expression)) and any(
-        symbol in set(traverse_unique_terminals(expanded(expression[i] if i else expression)))
-        for i in np.ndindex(expression.ufl_shape)
+        symbol in set(traverse_unique_terminals(expanded(expression, index)))
+        for index in np.ndindex(expression.ufl_shape)
     )
 
 

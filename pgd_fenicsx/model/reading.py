@@ -136,7 +136,7 @@ class Reader:
                 unit = np.zeros(expression.ufl_shape)
                 unit[index] = 1
                 unit = self._shaped(unit, name, shape)
-                component = expanded(expression[index] if index else expression)
+                component = expanded(expression, index)
                 for monomial, coefficient in separate(component, self._symbols, name).items():
                     terms.append((monomial, coefficient * unit))
         if inverted and len({monomial.height for monomial, _ in terms}) > 1:

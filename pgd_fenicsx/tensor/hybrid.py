@@ -178,7 +178,7 @@ class Hybrid:
                 x = self._cells(solver().balance(x))
             size, before = largest(comm, x), size
             if size >= before / 10:
-                # Closing large jumps at high contrast does the same, within each cell's solve.
+                # At high contrast, closing large jumps can itself take x out of the kernel.
                 if not retries or largest(comm, x - x @ self._projector) <= _ACCEPTED * size:
                     return x.ravel()
                 retries -= 1

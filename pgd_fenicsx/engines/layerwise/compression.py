@@ -51,10 +51,11 @@ def compressed(
     for space in (space for space in subspaces if len(space.basis)):
         scale = np.sqrt(space.basis**2 @ diagonal[1])[:, None]
         dual = space.dual * scale
-        sizes, rotation = np.linalg.eigh(dual @ gram @ dual.T)
-        if not space.optional:
+        if space.optional:
+            sizes, rotation = np.linalg.eigh(dual @ gram @ dual.T)
+        else:
             # A mode of mere rounding would not be admissible if it were all that is kept.
-            peaks = np.array([largest(comm, tensor @ row) for row in space.dual])
+            peaks = total(comm, np.abs(tensor @ space.dual.T).max(axis=0, initial=0), MPI.MAX)
             sizes, rotation = np.where(peaks > rounding, np.inf, 0), np.eye(len(dual))
         if (dual @ gram).any():
             found.append((np.abs(sizes), rotation.T @ dual, rotation.T @ (space.basis / scale)))
